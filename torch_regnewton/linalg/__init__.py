@@ -1,0 +1,1 @@
+"""Krylov solvers and small eigenproblems. This layer knows tensors only."""

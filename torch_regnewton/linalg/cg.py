@@ -1,0 +1,65 @@
+"""Preconditioned conjugate gradients, keeping a sketch of the path it took."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .operator import InnerProduct, Operator, read
+
+
+@dataclass
+class Path:
+    """CG's moves after 1, 2, 4, 8, … iterations, and G times each.
+
+    The legs add up to the solution. Early legs point where more heavily damped steps go, so
+    their span answers other shifts well, in memory logarithmic in the iteration count.
+    """
+
+    legs: list[Tensor] = field(default_factory=list)
+    products: list[Tensor] = field(default_factory=list)
+    indefinite: bool = False
+    """The last leg is a direction in which G + shift·B is not positive."""
+
+
+def conjugate_gradients(
+    hessian: Operator,
+    rhs: Tensor,
+    *,
+    shift: float,
+    metric: InnerProduct,
+    preconditioner: Operator,
+    tolerance: float,
+    max_iterations: int,
+) -> Path:
+    """Solve (G + shift·B)s = rhs to a relative residual, measured in the preconditioner's norm."""
+    path = Path()
+    residual = rhs
+    direction = preconditioner(residual)
+    energy = first_energy = residual @ direction
+    for iteration in range(max_iterations):
+        product = hessian(direction)
+        shifted = torch.add(product, metric.apply(direction), alpha=shift)
+        curvature = direction @ shifted
+        length = torch.where(curvature > 0, energy / curvature, 0)
+        residual = residual - length * shifted
+        preconditioned = preconditioner(residual)
+        new_energy = residual @ preconditioned
+        # One number carries both verdicts: −1 for non-positive curvature, else the progress.
+        (progress,) = read(torch.where(curvature <= 0, -1, (new_energy / first_energy).abs()))
+        if progress < 0:
+            path.legs.append(direction)
+            path.products.append(product)
+            path.indefinite = True
+            break
+        if iteration & (iteration - 1) == 0:
+            path.legs.append(length * direction)
+            path.products.append(length * product)
+        else:
+            path.legs[-1].addcmul_(length, direction)
+            path.products[-1].addcmul_(length, product)
+        if progress <= tolerance**2:
+            break
+        direction = torch.addcmul(preconditioned, new_energy / energy, direction)
+        energy = new_energy
+    return path

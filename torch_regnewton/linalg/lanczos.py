@@ -1,0 +1,113 @@
+"""The Lanczos process for G in the inner product of B, with full reorthogonalization."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .operator import InnerProduct, Operator, basis_limit, random_normal, read
+from .spectrum import Spectrum
+
+_FIRST_ALLOCATION = 32
+_PROBE_ITERATIONS = 100
+_PROBE_STRIDE = 10
+
+
+class Lanczos:
+    """A B-orthonormal basis Q of the Krylov space of B⁻¹G from B⁻¹g, with T = QᵀGQ tridiagonal."""
+
+    def __init__(self, hessian: Operator, gradient: Tensor, metric: InnerProduct) -> None:
+        self._hessian, self._metric = hessian, metric
+        self._remainder, self._next = gradient, metric.solve(gradient)
+        self._euclidean = self._next is gradient
+        self._limit = basis_limit(gradient)
+        if not self._euclidean and self._limit < len(gradient):
+            self._limit //= 2  # BQ is stored beside Q
+        self._primal = self._dual = gradient.new_empty(0, len(gradient))
+        self._diagonal: list[float] = []
+        self._couplings = [math.sqrt(float(gradient @ self._next))]
+        self.invariant = False
+        """G maps the space into itself, so it cannot grow."""
+
+    def __len__(self) -> int:
+        return len(self._diagonal)
+
+    @property
+    def exhausted(self) -> bool:
+        return self.invariant or len(self) >= self._limit
+
+    def grow(self) -> None:
+        """Add one vector, for one product with G."""
+        k = len(self)
+        if k == len(self._primal):
+            self._allocate(min(self._limit, max(_FIRST_ALLOCATION, 2 * k)))
+        torch.div(self._next, self._couplings[k], out=self._primal[k])
+        if not self._euclidean:
+            torch.div(self._remainder, self._couplings[k], out=self._dual[k])
+        primal, dual = self._primal[: k + 1], self._dual[: k + 1]
+
+        product = self._hessian(primal[k])
+        alpha = primal[k] @ product
+        remainder = torch.addcmul(product, alpha, dual[k], value=-1)
+        if k:
+            remainder.sub_(dual[k - 1], alpha=self._couplings[k])
+        remainder -= primal @ remainder @ dual
+        self._remainder, self._next = remainder, self._metric.solve(remainder)
+
+        diagonal, squared = read(alpha, remainder @ self._next)
+        coupling = math.sqrt(max(squared, 0.0))
+        scale = abs(diagonal) + (self._couplings[k] if k else 0.0)
+        self.invariant = coupling <= 16 * torch.finfo(product.dtype).eps * scale
+        self._diagonal.append(diagonal)
+        self._couplings.append(coupling)
+
+    def residual(self, shift: float) -> float:
+        """‖g + (G + shift·B)s‖*/‖g‖* for the best s in the space; inf if T + shift is indefinite."""
+        ratio, fill = 1.0, 0.0
+        for alpha, beta in zip(self._diagonal, self._couplings[1:]):
+            pivot = alpha + shift - fill
+            if pivot <= 0:
+                return math.inf
+            ratio *= beta / pivot
+            fill = beta * beta / pivot
+        return ratio
+
+    def spectrum(self) -> Spectrum:
+        k = len(self)
+        primal, dual, remainder = self._primal[:k], self._dual[:k], self._remainder
+        lower = remainder.new_tensor(self._couplings[1:k]).diag(-1)
+        values, vectors = torch.linalg.eigh(lower + remainder.new_tensor(self._diagonal).diag())
+
+        def lift(y: Tensor) -> tuple[Tensor, Tensor]:
+            weights = vectors @ y
+            return weights @ primal, vectors @ (values * y) @ dual + weights[-1] * remainder
+
+        return Spectrum(values, self._couplings[0] * vectors[0], lift)
+
+    def _allocate(self, rows: int) -> None:
+        def enlarged(basis: Tensor) -> Tensor:
+            larger = basis.new_empty(rows, basis.shape[1])
+            larger[: len(basis)] = basis
+            return larger
+
+        self._primal = enlarged(self._primal)
+        self._dual = self._primal if self._euclidean else enlarged(self._dual)
+
+
+def probe(hessian: Operator, like: Tensor, metric: InnerProduct, tolerance: float) -> Spectrum:
+    """Grow a space from a random vector, which unlike g has a part along every eigenvector.
+
+    Stops once the lowest Ritz pair is accurate to `tolerance`, relative to its value.
+    """
+    lanczos = Lanczos(hessian, random_normal((len(like),), like, seed=0), metric)
+    while True:
+        lanczos.grow()
+        if lanczos.exhausted or len(lanczos) >= _PROBE_ITERATIONS:
+            return lanczos.spectrum()
+        if len(lanczos) % _PROBE_STRIDE == 0:
+            spectrum = lanczos.spectrum()
+            lowest = spectrum.values[0]
+            vector, product = spectrum.eigenvector(0)
+            error = product - lowest * metric.apply(vector)
+            if error @ metric.solve(error) <= (tolerance * lowest) ** 2:
+                return spectrum

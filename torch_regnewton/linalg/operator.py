@@ -1,0 +1,89 @@
+"""Linear maps on flat vectors, and the limits that all solvers share."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+MAX_DENSE_SIZE = 4096
+MAX_BASIS_VECTORS = 400
+MAX_BASIS_BYTES = 2**30
+
+
+class NonFiniteCurvature(FloatingPointError):
+    """A product with the Hessian held NaN or inf."""
+
+
+class InnerProduct(Protocol):
+    """A matrix B ≻ 0, for the norms ‖s‖² = sᵀBs and ‖g‖*² = gᵀB⁻¹g."""
+
+    def apply(self, v: Tensor) -> Tensor: ...
+
+    def solve(self, g: Tensor) -> Tensor: ...
+
+
+class Curvature:
+    """The Hessian G at one point, with whatever is known of its structure."""
+
+    convex = False
+    """True when G ⪰ 0 is known, so that nobody needs to look for negative curvature."""
+
+    def __call__(self, v: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def dense(self, like: Tensor) -> Tensor:
+        """G as a matrix; `like` is any vector that G can multiply."""
+        return to_matrix(self, like)
+
+    def metric(self) -> InnerProduct | None:
+        """A norm in which this problem is well scaled, if one is known."""
+        return None
+
+    def diagonal(self) -> Tensor | None:
+        """An estimate of G's diagonal, if one is cheap."""
+        return None
+
+    def preconditioner(self, shift: float, metric: InnerProduct) -> Operator | None:
+        """An approximate inverse of G + shift·B, if one is known. Each call factorizes."""
+        return None
+
+
+def to_matrix(operator: Operator, like: Tensor) -> Tensor:
+    return torch.stack([operator(column) for column in identity(len(like), like)], dim=1)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def basis_limit(like: Tensor) -> int:
+    """How many vectors like this one a Krylov basis may hold."""
+    fitting = MAX_BASIS_BYTES // (like.numel() * like.element_size())
+    return min(like.numel(), MAX_BASIS_VECTORS, max(fitting, 4))
+
+
+def precise_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def random_signs(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
+    """Entries ±1 from a private generator, which leaves the user's random stream alone."""
+    generator = torch.Generator(like.device).manual_seed(seed)
+    return like.new_empty(shape).random_(2, generator=generator).mul_(2).sub_(1)
+
+
+def random_normal(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
+    generator = torch.Generator(like.device).manual_seed(seed)
+    return like.new_empty(shape).normal_(generator=generator)
+
+
+def read(*scalars: Tensor) -> list[float]:
+    """Bring a Krylov iteration's scalars to the host in one transfer."""
+    values = torch.stack(scalars).tolist()
+    if not all(map(math.isfinite, values)):
+        raise NonFiniteCurvature("a Hessian-vector product is not finite")
+    return values

@@ -1,0 +1,76 @@
+"""A quadratic model, diagonalized on a subspace. One of these serves every shift."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .operator import InnerProduct, NonFiniteCurvature, identity
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """gᵀs + ½sᵀGs = cᵀy + ½Σθᵢyᵢ² and sᵀBs = yᵀy, in coordinates y of a subspace."""
+
+    values: Tensor
+    """θ, ascending."""
+    gradient: Tensor
+    """c."""
+    lift: Callable[[Tensor], tuple[Tensor, Tensor]]
+    """y ↦ (s, Gs)."""
+
+    def eigenvector(self, index: int) -> tuple[Tensor, Tensor]:
+        """One axis of the subspace, and G times it."""
+        y = torch.zeros_like(self.values)
+        y[index] = 1
+        return self.lift(y)
+
+
+def dense_spectrum(hessian: Tensor, gradient: Tensor, metric: Tensor | None = None) -> Spectrum:
+    """The whole space. `metric` is B as a matrix; None is the identity."""
+    _require_finite(hessian)
+    hessian = (hessian + hessian.mT) / 2
+    if metric is None:
+        values, vectors = torch.linalg.eigh(hessian)
+    else:
+        factor = torch.linalg.cholesky(metric)
+        whiten = torch.linalg.solve_triangular(factor, identity(len(factor), factor), upper=False)
+        values, vectors = torch.linalg.eigh(whiten @ hessian @ whiten.mT)
+        vectors = whiten.mT @ vectors
+
+    def lift(y: Tensor) -> tuple[Tensor, Tensor]:
+        step = vectors @ y
+        return step, hessian @ step
+
+    return Spectrum(values, gradient @ vectors, lift)
+
+
+def span_spectrum(
+    directions: Tensor, products: Tensor, gradient: Tensor, metric: InnerProduct
+) -> Spectrum:
+    """The span of the rows of `directions`, given G times each. Rows may be dependent."""
+    gram = torch.stack([directions @ metric.apply(row) for row in directions])
+    hessian = directions @ products.mT
+    _require_finite(hessian)
+    scale = gram.diagonal().rsqrt()
+    if len(directions) == 1:
+        values, vectors = hessian[0] * scale * scale, scale[None]
+    else:
+        overlaps, axes = torch.linalg.eigh(gram * scale * scale[:, None])
+        # Nearly dependent combinations would magnify the rounding errors in `products`.
+        keep = overlaps > torch.finfo(gram.dtype).eps ** 0.5
+        basis = scale[:, None] * axes[:, keep] * overlaps[keep].rsqrt()
+        values, vectors = torch.linalg.eigh(basis.mT @ (hessian + hessian.mT) @ basis / 2)
+        vectors = basis @ vectors
+
+    def lift(y: Tensor) -> tuple[Tensor, Tensor]:
+        weights = vectors @ y
+        return weights @ directions, weights @ products
+
+    return Spectrum(values, directions @ gradient @ vectors, lift)
+
+
+def _require_finite(hessian: Tensor) -> None:
+    if not hessian.isfinite().all():
+        raise NonFiniteCurvature("the Hessian is not finite")

@@ -1,0 +1,1 @@
+"""From a gradient, curvature and H to a step. This layer never sees a closure."""
