@@ -1,0 +1,115 @@
+"""The ψ of all parameters together, on the flat vector."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg.operator import Operator
+from .catalogue import bind
+from .term import Face, Term
+
+
+class Penalty:
+    """The sum of each tensor's ψ. `entries` pairs every parameter, in order, with its prox."""
+
+    def __init__(self, entries: Iterable[tuple[Any, Tensor]]) -> None:
+        self._terms: list[Term] = []
+        self._places: list[tuple[slice, torch.Size]] = []
+        start = 0
+        for prox, parameter in entries:
+            stop = start + parameter.numel() * (2 if parameter.is_complex() else 1)
+            if prox is not None and stop > start:
+                self._terms.append(bind(prox, parameter))
+                self._places.append((slice(start, stop), parameter.shape))
+            start = stop
+
+    def value(self, x: Tensor) -> float:
+        return math.fsum(term.value(part) for term, part in zip(self._terms, self._parts(x)))
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest feasible point. A feasible x comes back bit for bit."""
+        return self._join(x, (term.project(p) for term, p in zip(self._terms, self._parts(x))))
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        """The proximal map. A step for each coordinate must come from `admissible`."""
+        parts = zip(self._terms, self._parts(x), self._steps(step, x))
+        return self._join(x, (term.prox(part, t) for term, part, t in parts))
+
+    def admissible(self, steps: Tensor) -> Tensor:
+        """`steps`, evened out over each tensor whose ψ couples its entries."""
+        parts = zip(self._terms, self._parts(steps))
+        evened = (t if term.separable else (1 / (1 / t).mean()).expand_as(t) for term, t in parts)
+        return self._join(steps, evened)
+
+    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The shortest element of gradient + ∂ψ(x); for the user's own ψ, an estimate of it."""
+        parts = zip(self._terms, self._parts(x), self._parts(gradient))
+        return self._join(gradient, (term.subgradient(part, g) for term, part, g in parts))
+
+    def face(self, x: Tensor, slope: Tensor, steps: Tensor) -> Face:
+        """The product of the tensors' faces."""
+        parts = zip(self._terms, self._parts(x), self._parts(slope), self._steps(steps, x))
+        faces = [term.face(*arguments) for term, *arguments in parts]
+        zeros = torch.zeros_like(x)
+        weights = self._join(torch.ones_like(x), (face.weights for face in faces))
+
+        def land(v: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+            ends = [f.land(*pair) for f, *pair in zip(faces, self._parts(v), self._parts(guess))]
+            points, slopes = (end[0] for end in ends), (end[1] for end in ends)
+            return self._join(x + v, points), self._join(guess, slopes)
+
+        return Face(
+            weights,
+            land,
+            slope=self._join(zeros, (face.slope for face in faces)),
+            spread=self._operator([face.spread for face in faces], weights.mul),
+            bend=self._operator([face.bend for face in faces], torch.zeros_like),
+            needs_guess=any(face.needs_guess for face in faces),
+        )
+
+    def difference_points(
+        self, x: Tensor, direction: Tensor, length: float
+    ) -> list[tuple[Tensor, float]]:
+        """Feasible points pᵢ, about `length` from x, and weights with Σwᵢ(pᵢ − x) = direction.
+
+        The part of `direction` that no two feasible points differ by is left out.
+        """
+        size = float(direction.norm())
+        if size == 0:
+            return []
+        reaches = (term.reach(d) for term, d in zip(self._terms, self._parts(direction)))
+        h = min([length / size, *reaches])
+        move = h * direction
+        parts = zip(self._terms, self._parts(x), self._parts(move))
+        pairs = [term.straddle(part, d) for term, part, d in parts]
+        ahead = self._join(x + move, (pair[0] for pair in pairs))
+        behind = self._join(x, (pair[1] for pair in pairs))
+        return [(ahead, 1 / h)] + ([] if torch.equal(behind, x) else [(behind, -1 / h)])
+
+    def _parts(self, x: Tensor) -> Iterator[Tensor]:
+        return (x[place].view(shape) for place, shape in self._places)
+
+    def _steps(self, step: float | Tensor, x: Tensor) -> Iterator[Tensor]:
+        steps = step if isinstance(step, Tensor) else x.new_full((), step).expand_as(x)
+        for term, (place, shape) in zip(self._terms, self._places):
+            yield steps[place].view(shape) if term.separable else steps[place.start]
+
+    def _join(self, rest: Tensor, parts: Iterable[Tensor | None]) -> Tensor:
+        """`rest`, with the parts that are not None written over a copy of it."""
+        joined = rest.clone()
+        for (place, _), part in zip(self._places, parts):
+            if part is not None:
+                joined[place] = part.reshape(-1)
+        return joined
+
+    def _operator(
+        self, blocks: list[Operator | None], rest: Callable[[Tensor], Tensor]
+    ) -> Operator | None:
+        if not any(blocks):
+            return None
+        return lambda v: self._join(
+            rest(v), (block(part) if block else None for block, part in zip(blocks, self._parts(v)))
+        )

@@ -1,0 +1,136 @@
+"""Penalties that make entries, or groups of entries, exactly zero."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .term import Face, Term, like, numbers, require_shape
+
+
+@dataclass(eq=False)
+class L1(Term):
+    """The lasso penalty ψ(x) = Σ weightᵢ·|xᵢ| (Tibshirani 1996).
+
+    `weight` is a number, or a tensor that broadcasts to the parameter. With the group's
+    `weight_decay` this is the elastic net.
+
+    >>> L1(1.0).prox(torch.tensor([3.0, 0.5, -2.0], device="cpu"), step=1.0).tolist()
+    [2.0, 0.0, -1.0]
+    """
+
+    weight: float | Tensor
+    separable = True
+
+    def __post_init__(self) -> None:
+        _weights(self.weight)
+
+    def bind(self, parameter: Tensor) -> Term:
+        weight = _weights(self.weight)
+        require_shape(weight, parameter.shape, "L1's weight")
+        return L1(weight.to(parameter.device))
+
+    def value(self, x: Tensor) -> float:
+        return float((like(self.weight, x) * x.abs()).sum())
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        return _shrink(x, like(self.weight, x) * step)
+
+    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+        weight = like(self.weight, x)
+        return torch.where(x == 0, _shrink(gradient, weight), gradient.addcmul(weight, x.sign()))
+
+    def face(self, x: Tensor, slope: Tensor, step: Tensor) -> Face:
+        weight = like(self.weight, x)
+        signed = weight * x.sign()
+        free = ((x != 0) | (weight == 0)).to(x.dtype)
+
+        def land(v: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+            y = x.addcmul(free, v)
+            return y.masked_fill_(y * signed < 0, 0), guess
+
+        return Face(free, land, slope=signed)
+
+
+@dataclass(eq=False)
+class GroupL1(Term):
+    """The group lasso penalty ψ(x) = weight·Σ ‖x‖₂, with norms along `dim` (Yuan and Lin 2006).
+
+    On the weight of an `nn.Linear`, `dim=0` removes input features and `dim=1` removes outputs.
+    `dim` may be a tuple, and `weight` a tensor that broadcasts to `x.sum(dim, keepdim=True)`.
+
+    >>> x = torch.tensor([[6.0, 1.0], [8.0, 1.0]], device="cpu")
+    >>> GroupL1(5.0, dim=0).prox(x, step=1.0).tolist()
+    [[3.0, 0.0], [4.0, 0.0]]
+    """
+
+    weight: float | Tensor
+    dim: int | tuple[int, ...] = 0
+
+    def __post_init__(self) -> None:
+        _weights(self.weight)
+        if not self._dims() or not all(isinstance(dim, int) for dim in self._dims()):
+            raise TypeError(f"GroupL1's dim must be an int or a tuple of them, not {self.dim!r}")
+
+    def bind(self, parameter: Tensor) -> Term:
+        rank = parameter.ndim
+        dims = {dim % rank for dim in self._dims() if -rank <= dim < rank}
+        if len(dims) < len(self._dims()):
+            raise ValueError(
+                f"GroupL1's dim={self.dim} does not name distinct dimensions of a parameter of "
+                f"shape {tuple(parameter.shape)}. Change dim, or move that tensor to another group."
+            )
+        weight = _weights(self.weight)
+        groups = tuple(1 if dim in dims else size for dim, size in enumerate(parameter.shape))
+        require_shape(weight, groups, "GroupL1's weight")
+        return GroupL1(weight.to(parameter.device), self.dim)
+
+    def value(self, x: Tensor) -> float:
+        return float((like(self.weight, x) * self._dot(x, x).sqrt()).sum())
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        norms, threshold = self._dot(x, x).sqrt(), like(self.weight, x) * step
+        return torch.where(norms > threshold, x * (1 - threshold / norms), 0)
+
+    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+        norms = self._dot(x, x).sqrt()
+        moving = gradient + like(self.weight, x) * x / norms
+        return torch.where(norms > 0, moving, self.prox(gradient, 1.0))
+
+    def face(self, x: Tensor, slope: Tensor, step: Tensor) -> Face:
+        norms, weight = self._dot(x, x).sqrt(), like(self.weight, x)
+        unit = torch.where(norms > 0, x / norms, 0)
+        # A group's norm is straight along the group, and has curvature 1/‖x‖ across it.
+        across = torch.where(weight > 0, (norms / (norms + step * weight)).sqrt(), 1)
+
+        def scale(v: Tensor, factor: Tensor) -> Tensor:
+            return factor * v + (1 - factor) * self._dot(unit, v) * unit
+
+        def land(v: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+            y = x + scale(v, across)
+            return y.masked_fill_(weight * self._dot(unit, y) < 0, 0), guess
+
+        return Face(
+            across.expand_as(x),
+            land,
+            slope=weight * unit,
+            spread=lambda v: scale(v, across),
+            bend=lambda v: (v - scale(v, across * across)) / step,
+        )
+
+    def _dims(self) -> tuple[int, ...]:
+        return tuple(self.dim) if isinstance(self.dim, tuple | list) else (self.dim,)
+
+    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(self.dim, keepdim=True)
+
+
+def _shrink(x: Tensor, threshold: Tensor) -> Tensor:
+    return x - x.clamp(-threshold, threshold)
+
+
+def _weights(weight: object) -> Tensor:
+    tensor = numbers(weight, "a penalty's weight")
+    if ((tensor < 0) | tensor.isinf()).any():
+        raise ValueError(f"a penalty's weight must be finite and at least 0, not {weight}")
+    return tensor

@@ -1,0 +1,108 @@
+"""What the composite solver needs to know about the ψ of one tensor."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.operator import Operator, precise_dtype
+
+_MAX_ALTERNATIONS = 50
+
+
+@dataclass(frozen=True)
+class Face:
+    """The piece of ψ around a point on which ψ is smooth, in coordinates v with move Sv.
+
+    S is the square root of the Jacobian of the proximal map with step t. Newton's system for
+    rᵀd + ½dᵀAd + ψ on the face is then (SAS + (I − S²)/t)·v = −S(r + slope).
+    """
+
+    weights: Tensor
+    """A diagonal close to S, for preconditioners; 0 where a coordinate is held."""
+    land: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+    """(v, a guess of ψ′ there) ↦ (the point, stopped at the face's edge; the best guess of ψ′)."""
+    slope: Tensor | None = None
+    """ψ's gradient along the face, unless it is zero."""
+    spread: Operator | None = None
+    """v ↦ Sv, unless `weights` is all of S."""
+    bend: Operator | None = None
+    """v ↦ (I − S²)v/t, unless it may be left out."""
+    needs_guess: bool = False
+    """The next face depends on the guess of ψ′, which costs a Hessian-vector product."""
+
+
+class Term:
+    """ψ for one tensor. Every x has that tensor's shape, but may have a wider dtype."""
+
+    separable = False
+    """ψ is a sum over the entries, so each may have a step of its own."""
+
+    def bind(self, parameter: Tensor) -> "Term":
+        """Check the arguments against `parameter`, and allow for the rounding of its dtype."""
+        raise NotImplementedError
+
+    def value(self, x: Tensor) -> float:
+        """ψ(x) at a feasible x."""
+        return 0.0
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        """argmin over y of ψ(y) + ‖y − x‖²/(2·step)."""
+        raise NotImplementedError
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest feasible point, which is x itself if only rounding speaks against it."""
+        return x
+
+    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The shortest element of gradient + ∂ψ(x)."""
+        raise NotImplementedError
+
+    def face(self, x: Tensor, slope: Tensor, step: Tensor) -> Face:
+        """The face that holds x; `slope` is a guess of ψ′(x)."""
+        raise NotImplementedError
+
+    def reach(self, direction: Tensor) -> float:
+        """A multiple of `direction` that fits between two feasible points."""
+        return math.inf
+
+    def straddle(self, x: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
+        """Two feasible points near x that differ by `move`, found by alternating projections."""
+        behind = x
+        for _ in range(_MAX_ALTERNATIONS):
+            wanted = behind + move
+            ahead = self.project(wanted)
+            if (ahead - wanted).norm() <= torch.finfo(x.dtype).eps ** 0.5 * move.norm():
+                break
+            behind = self.project(ahead - move)
+        return ahead, behind
+
+
+def like(value: float | Tensor, x: Tensor) -> Tensor:
+    return torch.as_tensor(value, dtype=x.dtype, device=x.device)
+
+
+def numbers(value: object, name: str) -> Tensor:
+    """A number or an array of them as a tensor, for checking."""
+    if isinstance(value, Tensor):
+        tensor = value.detach().to(precise_dtype(value.device))
+    else:
+        try:
+            tensor = torch.tensor(value, dtype=torch.float64, device="cpu")
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"{name} must be a number or a tensor, not {value!r}") from error
+    if tensor.isnan().any():
+        raise ValueError(f"{name} holds NaN; give it numbers only")
+    return tensor
+
+
+def require_shape(tensor: Tensor, shape: tuple[int, ...], name: str) -> None:
+    sizes = zip(reversed(tensor.shape), reversed(shape))
+    if tensor.ndim > len(shape) or any(have not in (1, want) for have, want in sizes):
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, which does not broadcast to the parameter's "
+            f"{tuple(shape)}. A prox applies to each tensor of its group, so give tensors of "
+            "different shapes their own groups."
+        )

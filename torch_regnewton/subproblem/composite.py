@@ -1,0 +1,150 @@
+"""Regularized and cubic steps with a penalty, a constraint or a scaling function."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..geometry import Geometry, Metric
+from ..linalg.lanczos import probe
+from ..linalg.operator import Curvature, read
+from ..prox import Penalty
+from .active_set import ActiveSet, CompositeProblem, Iterate
+from .faces import FaceSystem, Indefinite, MatrixCurvature
+from .regularizers import CubicRegularizer, Regularizer
+from .smooth import EXACT_TOLERANCE
+from .step import Model, Step
+
+_MAX_RESTARTS = 60
+_MAX_SHRINKS = 20
+
+
+def composite_model(
+    x: Tensor,
+    gradient: Tensor,
+    curvature: Curvature,
+    geometry: Geometry,
+    penalty: Penalty,
+    solver: str,
+    tolerance: float,
+) -> Model:
+    """Each face has a system of its own, so "lanczos" has no basis to share and means "cg"."""
+    return CompositeModel(x, gradient, curvature, geometry, penalty, solver == "dense", tolerance)
+
+
+class CompositeModel:
+    """gᵀs + ½sᵀGs + ψ(x + s) around a feasible x. Each solve starts from the one before."""
+
+    def __init__(
+        self,
+        x: Tensor,
+        gradient: Tensor,
+        curvature: Curvature,
+        geometry: Geometry,
+        penalty: Penalty,
+        dense: bool,
+        tolerance: float,
+    ) -> None:
+        self._x, self._geometry = x, geometry
+        self._may_hide_saddle = dense or tolerance <= EXACT_TOLERANCE
+        self._tolerance = 4 * torch.finfo(x.dtype).eps if dense else tolerance
+        self._build = lambda: CompositeProblem(
+            x, gradient, MatrixCurvature(curvature, x) if dense else curvature, penalty
+        )
+        self._last: Iterate | None = None
+        self._escape: tuple[FaceSystem, Tensor, float] | None = None
+        self._least_curvature = math.inf
+
+    @cached_property
+    def _problem(self) -> CompositeProblem:
+        # Built at the first request, where the caller is ready for non-finite curvature.
+        return self._build()
+
+    def regularized(self, damping: float) -> Step:
+        """argmin q(y − x) + λρ(x, y) + ψ(y) (Doikov and Nesterov 2023, 11)."""
+        lift = max(0.0, -self._least_curvature)
+        regularizer = Regularizer(self._geometry, self._x, damping + lift)
+        return self._step(self._solve(regularizer, self._last), regularizer)
+
+    def cubic(self, H: float) -> Step:
+        """argmin q(s) + (H/6)‖s‖³ + ψ (Nesterov 2006, 3.1); a local one if G is indefinite."""
+        if self._may_hide_saddle:
+            self.finds_negative_curvature(100 * self._problem.eps)
+        # If G ⪰ 0, this bounds λ = H‖s‖/2.
+        most_damping = math.sqrt(H / 2) * math.sqrt(
+            self._geometry.dual_norm(self._problem.subgradient)
+        )
+        regularizer = CubicRegularizer(self._geometry, self._x, H, most_damping / 10)
+        best = self._solve(regularizer, self._last)
+        for start in self._escapes(H):
+            best = min(best, self._solve(regularizer, start), key=lambda end: end.value)
+        return self._step(best, regularizer)
+
+    def finds_negative_curvature(self, noise: float) -> bool:
+        """Probe the face that holds x."""
+        problem, metric = self._problem, self._geometry
+        self._may_hide_saddle = False
+        if problem.curvature.convex or not isinstance(metric, Metric):
+            return False
+        steps = torch.full_like(self._x, 1 / (problem.typical_curvature or 1.0))
+        face = problem.penalty.face(self._x, problem.subgradient - problem.gradient, steps)
+        system = FaceSystem(face, problem.curvature, 0.0, metric.apply)
+        found = probe(system, self._x, metric, 0.01)
+        if found.values[0] >= -noise * found.values.abs().max():
+            return False
+        v = found.eigenvector(0)[0]
+        length = metric.norm(system.spread(v))
+        self._escape = system, v / length, float(found.values[0]) / length / length
+        self._least_curvature = min(self._least_curvature, self._escape[2])
+        return True
+
+    def _escapes(self, H: float) -> list[Iterate]:
+        """Both ways along the negative curvature, as far as the cubic term lets a step go."""
+        if self._escape is None:
+            return []
+        system, v, curvature = self._escape
+        placer = ActiveSet(self._problem, CubicRegularizer(self._geometry, self._x, H, 0.0), 1.0)
+        slope = self._problem.subgradient - self._problem.gradient
+        starts = []
+        for sign in (1, -1):
+            for shrinks in range(_MAX_SHRINKS):
+                length = -2 * curvature / H / 4**shrinks
+                start = placer.move(placer.origin, *system.face.land(sign * length * v, slope))
+                if start.change <= start.value < 0:
+                    starts.append(start)
+                    break
+        return starts
+
+    def _solve(self, regularizer: Regularizer, start: Iterate | None) -> Iterate:
+        for _ in range(_MAX_RESTARTS):
+            solver = ActiveSet(self._problem, regularizer, self._tolerance)
+            if start is not None:
+                solver.start_from(start)
+            try:
+                return solver.run()
+            except Indefinite as found:
+                start, v = solver.best, found.direction / found.direction.abs().max()
+                bowl = self._geometry.hessian(start.y)
+                (curvature,) = read(v @ self._problem.curvature(v) / (v @ bowl(v)))
+                self._least_curvature = min(self._least_curvature, curvature)
+                regularizer.stiffen(min(curvature, -regularizer.hessian(start.y)[0]))
+        return solver.best
+
+    def _step(self, end: Iterate, regularizer: Regularizer) -> Step:
+        self._last = end
+        vector = end.y - self._x
+        norm = self._geometry.norm(vector)
+        along = float(vector @ end.product) / norm / norm if norm else 0.0
+        residual = self._problem.penalty.subgradient(end.y, end.gradient)
+        return Step(
+            target=end.y,
+            vector=vector,
+            product=end.product,
+            norm=norm,
+            damping=regularizer.damping(end.y),
+            change=end.change,
+            min_curvature=min(along, self._least_curvature),
+            residual=self._geometry.dual_norm(residual),
+            penalty_slope=residual - end.gradient,
+        )
