@@ -39,10 +39,6 @@ class Curvature:
         """G as a matrix; `like` is any vector that G can multiply."""
         return to_matrix(self, like)
 
-    def metric(self) -> InnerProduct | None:
-        """A norm in which this problem is well scaled, if one is known."""
-        return None
-
     def diagonal(self) -> Tensor | None:
         """An estimate of G's diagonal, if one is cheap."""
         return None

@@ -1,0 +1,52 @@
+"""A linear head, its objective, and the closure that a user of LBFGS would write for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+
+@dataclass(frozen=True)
+class Head:
+    """loss(outputs, targets) + ‖W‖²/(2n) with a free bias, which is scikit-learn's C=1."""
+
+    features: torch.Tensor
+    targets: torch.Tensor
+    outputs: int
+    loss: Callable
+    layer: Callable = F.linear
+
+    def model(self):
+        """Starts at zero."""
+        like = {"dtype": self.features.dtype, "device": self.features.device}
+        weight = torch.zeros(self.outputs, self.features.shape[1], **like)
+        return nn.Parameter(weight), nn.Parameter(torch.zeros(self.outputs, **like))
+
+    def objective(self, weight, bias):
+        ridge = weight.square().sum() / (2 * len(self.features))
+        return self.loss(self.layer(self.features, weight, bias), self.targets) + ridge
+
+    def closure(self, optimizer, parameters, observe=lambda loss: None):
+        def closure():
+            optimizer.zero_grad()
+            loss = self.objective(*parameters)
+            loss.backward()
+            observe(loss)
+            return loss
+
+        return closure
+
+    def to(self, *where):
+        features = self.features.to(*where)
+        dtype = features.dtype if self.targets.is_floating_point() else self.targets.dtype
+        return replace(self, features=features, targets=self.targets.to(features.device, dtype))
+
+
+def logistic_head(features, labels):
+    classes = int(labels.max()) + 1
+    if classes == 2:
+        targets = labels.to(features.dtype)[:, None]
+        return Head(features, targets, 1, F.binary_cross_entropy_with_logits)
+    return Head(features, labels, classes, F.cross_entropy)

@@ -1,0 +1,134 @@
+"""Time solvers to a target loss, each at the best of its settings."""
+
+import math
+import platform
+import statistics
+import time
+import warnings
+from contextlib import suppress
+
+import torch
+
+from torch_regnewton import RegNewton
+
+
+class Finished(Exception):
+    """Ends a solver from inside its closure or logger."""
+
+
+class Stopwatch:
+    """Records (seconds, loss), and stops the solver at the target or the time limit.
+
+    Solvers are spared their own stopping tests this way, so none pays for a cautious one.
+    """
+
+    def __init__(self, target, limit):
+        self.target, self.limit = target, limit
+        self.trace, self.seconds = [], math.inf
+        self._started = time.perf_counter()
+
+    def __call__(self, loss):
+        loss = float(loss.detach() if isinstance(loss, torch.Tensor) else loss)
+        elapsed = time.perf_counter() - self._started
+        self.trace.append((elapsed, loss))
+        if loss <= self.target:
+            self.seconds = elapsed
+        if loss <= self.target or elapsed > self.limit:
+            raise Finished
+
+
+def run_once(solve, head, target, limit):
+    watch = Stopwatch(target, limit)
+    with suppress(Finished), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solve(head, watch)
+    return watch
+
+
+def race(settings, head, target, limit, repeats):
+    """The median run of the fastest of `settings`; each is a function of (head, stopwatch)."""
+    best = None
+    for solve in settings:
+        # Tiny problems get a second go, so that a first call's imports do not pick the setting.
+        for _ in range(2):
+            watch = run_once(solve, head, target, min(limit, best[1].seconds) if best else limit)
+            if best is None or watch.seconds < best[1].seconds:
+                best = solve, watch
+            if not watch.trace or watch.trace[-1][0] > 0.5:
+                break
+    solve, first = best
+    if math.isinf(first.seconds):
+        return first
+    extra = repeats if first.seconds < 1 else min(repeats - 1, 2)
+    runs = [run_once(solve, head, target, 2 * limit) for _ in range(extra)]
+    runs = sorted(runs if first.seconds < 1 else [first, *runs], key=lambda run: run.seconds)
+    return runs[len(runs) // 2]
+
+
+def ours(kind=RegNewton, *, loop=False, **options):
+    """Construction is timed, and only whole steps count. `loop` calls step() as a script does."""
+
+    def solve(head, watch):
+        parameters = head.model()
+        optimizer = kind(parameters, logger=lambda report: watch(report.loss), **options)
+        closure = head.closure(optimizer, parameters)
+        if loop:
+            while not (optimizer.report and optimizer.report.status != "running"):
+                optimizer.step(closure)
+        else:
+            optimizer.minimize(closure)
+
+    return [solve]
+
+
+def lbfgs(history):
+    def solve(head, watch):
+        parameters = head.model()
+        optimizer = torch.optim.LBFGS(
+            parameters,
+            max_iter=100_000,
+            history_size=history,
+            tolerance_grad=0,
+            tolerance_change=0,
+            line_search_fn="strong_wolfe",
+        )
+        optimizer.step(head.closure(optimizer, parameters, watch))
+
+    return solve
+
+
+LBFGS = [lbfgs(100), lbfgs(10)]
+
+
+def optimum(head):
+    """f*, certified by its gradient under plain autograd."""
+    parameters = head.model()
+    start = torch.autograd.grad(head.objective(*parameters), parameters)
+    optimizer = RegNewton(parameters)
+    optimizer.minimize(head.closure(optimizer, parameters), gtol=1e-9 * _norm(start))
+    loss = head.objective(*parameters)
+    assert _norm(torch.autograd.grad(loss, parameters)) <= 2e-9 * _norm(start)
+    return loss.item()
+
+
+def _norm(tensors):
+    return math.hypot(*(tensor.norm().item() for tensor in tensors))
+
+
+def geometric_mean(values):
+    return statistics.geometric_mean(list(values))
+
+
+def seconds(value, limit):
+    return f"> {limit:g}" if math.isinf(value) else f"{value:.3g}"
+
+
+def print_table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def print_machine():
+    cpu = getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name", platform.machine())
+    print(f"{cpu}, {torch.get_num_threads()} threads, torch {torch.__version__}\n", flush=True)

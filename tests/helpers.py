@@ -1,0 +1,72 @@
+"""Small problems, and the few lines of training loop that most tests need."""
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+F64 = torch.float64
+
+
+def variable(values, dtype=F64):
+    return torch.as_tensor(values, dtype=dtype).clone().requires_grad_()
+
+
+def classification(rows=120, features=6, classes=3, dtype=F64, seed=0, device="cpu"):
+    generator = torch.Generator().manual_seed(seed)
+    X = torch.randn(rows, features, generator=generator, dtype=F64)
+    scores = X @ torch.randn(features, classes, generator=generator, dtype=F64) / features**0.5
+    y = (2 * scores + torch.randn(rows, classes, generator=generator, dtype=F64)).argmax(1)
+    return X.to(device, dtype), y.to(device)
+
+
+def linear(features=6, classes=3, dtype=F64):
+    torch.manual_seed(1)
+    return nn.Linear(features, classes, dtype=dtype)
+
+
+def network(*middle, features=6, classes=3, dtype=F64):
+    torch.manual_seed(1)
+    return nn.Sequential(nn.Linear(features, 8), *middle, nn.Tanh(), nn.Linear(8, classes)).to(
+        dtype
+    )
+
+
+def closure_for(optimizer, loss_of):
+    """The closure of an LBFGS script."""
+
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_of()
+        loss.backward()
+        return loss
+
+    return closure
+
+
+def cross_entropy(model, X, y):
+    return lambda: F.cross_entropy(model(X), y)
+
+
+def take_steps(optimizer, closure, count):
+    reports = []
+    for _ in range(count):
+        optimizer.step(closure)
+        reports.append(optimizer.report)
+    return reports
+
+
+def flat(parameters):
+    if isinstance(parameters, nn.Module):
+        parameters = parameters.parameters()
+    return torch.cat([p.detach().reshape(-1) for p in parameters])
+
+
+def gradient_norm(loss_of, parameters, weight_decay=0.0):
+    """By plain autograd, so independent of anything the optimizer reports."""
+    parameters = [p for p in parameters if p.requires_grad]
+    gradient = flat(torch.autograd.grad(loss_of(), parameters))
+    return float((gradient + weight_decay * flat(parameters)).norm())
+
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()

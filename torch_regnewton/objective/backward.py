@@ -1,0 +1,150 @@
+"""Differentiate the terms that one closure call back-propagates."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from .taps import Tap, Taps, is_tap
+
+Tensors = list[Tensor | None]
+
+
+class Backward:
+    """Sums the loss and gradient over a call's terms, and fills `.grad` as backward() would."""
+
+    def __init__(
+        self, parameters: Sequence[Tensor], *, keep_graph: bool, plain: bool, inspect: bool
+    ) -> None:
+        self.parameters = parameters
+        self.taps = Taps(parameters)
+        self.losses: list[Tensor] = []
+        self.gradients: Tensors = [None] * len(parameters)
+        self.direct: Tensors = [None] * len(parameters)
+        """The part of the gradient that passes through no tap, with its graph."""
+        self.custom_functions: set[str] = set()
+        self.plain = plain
+        """Use backward() itself, which is all that reentrant checkpointing allows."""
+        self.found_grads: Tensors = []
+        """What `.grad` held when the first term arrived."""
+        self._keep_graph, self._inspect = keep_graph, inspect
+
+    def __call__(self, loss: Tensor) -> None:
+        if not self.losses:
+            self.found_grads = [p.grad for p in self.parameters]
+        self.losses.append(loss.detach())
+        if self._inspect:
+            self.custom_functions.update(_custom_functions(loss))
+            self.plain |= "CheckpointFunction" in self.custom_functions
+        term = self._plain_gradient(loss) if self.plain else self._gradient(loss)
+        self.gradients = add_all(self.gradients, term)
+        for p, gradient in zip(self.parameters, self.gradients):
+            # A copy, since the closure may clip it.
+            p.grad = None if gradient is None else _like_parameter(gradient, p)
+
+    def adopt_grads(self) -> None:
+        """Without a closure: take over what backward(create_graph=True) left in `.grad`."""
+        self.direct = [p.grad for p in self.parameters]
+        self.gradients = self._through_taps([], [], self.direct)
+
+    @property
+    def live_taps(self) -> list[Tap]:
+        return [tap for tap in self.taps.seen if tap.slope is not None]
+
+    def second_derivatives(
+        self, output_changes: Sequence[Tensor | None], directions: Sequence[Tensor | None]
+    ) -> tuple[Tensors, Tensors]:
+        """∇²φ times changes of the tapped outputs and the parameters, split the same way."""
+        taps = self.live_taps
+        slopes = [*(tap.slope for tap in taps), *self.direct]
+        with self.taps.cut():
+            results = vector_jacobian(
+                slopes,
+                [*(tap.edge for tap in taps), *self.parameters],
+                [*output_changes, *directions],
+            )
+        return results[: len(taps)], results[len(taps) :]
+
+    def hessian_times(self, directions: Sequence[Tensor]) -> Tensors:
+        taps = self.live_taps
+        by_output, direct = self.second_derivatives([t.push(directions) for t in taps], directions)
+        return self._through_taps(taps, by_output, direct)
+
+    def _gradient(self, loss: Tensor) -> Tensors:
+        taps = self.taps.seen
+        with self.taps.cut():
+            results = torch.autograd.grad(
+                loss,
+                [*(tap.edge for tap in taps), *self.parameters],
+                create_graph=self._keep_graph,
+                retain_graph=True,
+                allow_unused=True,
+            )
+        slopes, direct = results[: len(taps)], results[len(taps) :]
+        for tap, slope in zip(taps, add_all([tap.slope for tap in taps], slopes)):
+            tap.slope = slope
+        if self._keep_graph:
+            self.direct = add_all(self.direct, direct)
+        return self._through_taps(taps, slopes, direct)
+
+    def _plain_gradient(self, loss: Tensor) -> Tensors:
+        for p in self.parameters:
+            p.grad = None
+        loss.backward(retain_graph=True)
+        return [p.grad for p in self.parameters]
+
+    def _through_taps(
+        self, taps: Sequence[Tap], slopes: Sequence[Tensor | None], direct: Sequence[Tensor | None]
+    ) -> Tensors:
+        totals = [None if part is None else part.detach() for part in direct]
+        for tap, slope in zip(taps, slopes):
+            if slope is not None:
+                for position, part in tap.pull(slope.detach(), self.parameters).items():
+                    totals[position] = _add(totals[position], part)
+        return totals
+
+
+def vector_jacobian(
+    outputs: Sequence[Tensor | None], inputs: Sequence[Any], weights: Sequence[Tensor | None]
+) -> Tensors:
+    """Σ weightᵀ·∂output/∂input. An output without a graph is constant."""
+    pairs = [
+        (output, weight)
+        for output, weight in zip(outputs, weights)
+        if output is not None and weight is not None and output.requires_grad
+    ]
+    if not pairs:
+        return [None] * len(inputs)
+    outputs, weights = zip(*pairs)
+    return list(torch.autograd.grad(outputs, inputs, weights, retain_graph=True, allow_unused=True))  # type: ignore[arg-type]
+
+
+def add_all(left: Sequence[Tensor | None], right: Sequence[Tensor | None]) -> Tensors:
+    return [_add(a, b) for a, b in zip(left, right)]
+
+
+def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    if a is None or b is None:
+        return b if a is None else a
+    return b + a if a.is_sparse else a + b
+
+
+def _like_parameter(gradient: Tensor, parameter: Tensor) -> Tensor:
+    if gradient.layout != torch.strided:
+        return gradient.clone()
+    return torch.empty_like(parameter).copy_(gradient)
+
+
+def _custom_functions(loss: Tensor) -> Iterator[str]:
+    """Names of the autograd Functions written in Python that `loss` depends on."""
+    seen, pending = set(), [loss.grad_fn]
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        if isinstance(node, BackwardCFunction) and not is_tap(node):
+            yield type(node).__name__.removesuffix("Backward")
+        pending.extend(parent for parent, _ in node.next_functions)

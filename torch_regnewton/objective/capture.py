@@ -1,0 +1,123 @@
+"""Run a closure while taking over its `backward()` calls."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
+
+Closure = Callable[[], Any]
+Handler = Callable[..., Any]
+"""Stands in for a torch function: called with that function, then with its arguments."""
+Handlers = Mapping[Any, Handler]
+
+CLOSURE_EXAMPLE = """
+
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_function(model(inputs), targets)
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+"""
+
+
+class Interceptor(TorchFunctionMode):
+    def __init__(self, handlers: Handlers) -> None:
+        super().__init__()
+        self._handlers = handlers
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        handler = self._handlers.get(func)
+        if handler is None:
+            return func(*args, **(kwargs or {}))
+        return handler(func, *args, **(kwargs or {}))
+
+
+@contextmanager
+def twice_differentiable() -> Iterator[None]:
+    """Choose kernels that have second derivatives.
+
+    This spans a whole step, not one closure call, because checkpointed layers run again
+    during every backward pass and must pick the same kernels.
+    """
+    with sdpa_kernel(SDPBackend.MATH), torch.compiler.set_stance("force_eager"):
+        yield
+
+
+def _unfused_rnn(func: Any, *args: Any, **kwargs: Any) -> Any:
+    with torch.backends.cudnn.flags(enabled=False):
+        return func(*args, **kwargs)
+
+
+_RNN_HANDLERS = dict.fromkeys([torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu], _unfused_rnn)
+
+
+def run_closure(
+    closure: Closure,
+    parameters: Sequence[Tensor],
+    consume: Callable[[Tensor], None],
+    also: Handlers,
+) -> Any:
+    """Call the closure and hand each term of its objective to `consume`.
+
+    The terms are what it back-propagates, or its return value if it never does.
+    """
+    terms = 0
+
+    def backward(
+        func: Any, tensors: Any, weights: Any = None, *args: Any, **options: Any
+    ) -> Any | None:
+        nonlocal terms
+        if not _reaches(options.get("inputs"), parameters):
+            return func(tensors, *([] if weights is None else [weights]), *args, **options)
+        weights = options.get("gradient", options.get("grad_tensors", weights))
+        tensors = _as_list(tensors)
+        for tensor, weight in zip(tensors, _as_list(weights) or [None] * len(tensors)):
+            terms += 1
+            with torch.enable_grad():
+                consume(_scalar(tensor, weight))
+        return None
+
+    handlers = {Tensor.backward: backward, torch.autograd.backward: backward}
+    # Autocast would go on using its low-precision copies of the previous parameters.
+    torch.clear_autocast_cache()
+    with torch.enable_grad():
+        with Interceptor({**_RNN_HANDLERS, **handlers, **also}):
+            returned = closure()
+        if terms == 0 and returned is not None:
+            consume(_scalar(returned, None))
+    return returned
+
+
+def _as_list(tensors: Any) -> list[Any]:
+    if isinstance(tensors, Mapping):
+        return list(tensors.values())
+    return [] if tensors is None else [tensors] if isinstance(tensors, Tensor) else list(tensors)
+
+
+def _reaches(inputs: Any, parameters: Sequence[Tensor]) -> bool:
+    """A backward() limited to other tensors is the closure's own business."""
+    return inputs is None or any(t is p for t in _as_list(inputs) for p in parameters)
+
+
+def _scalar(loss: Any, weight: Tensor | None) -> Tensor:
+    if not isinstance(loss, Tensor) or not loss.requires_grad:
+        kind = "tensor without a graph" if isinstance(loss, Tensor) else type(loss).__name__
+        raise RuntimeError(
+            f"The closure's loss is a {kind}, so it cannot be differentiated. Call backward() on "
+            "the loss or return it, without .item(), .detach() or torch.no_grad():"
+            + CLOSURE_EXAMPLE
+        )
+    if weight is not None:
+        return (loss * weight.detach().conj()).real.sum()
+    if loss.numel() != 1 or loss.is_complex():
+        raise RuntimeError(
+            f"The closure's loss must be one real number, but has shape {tuple(loss.shape)} and "
+            f"dtype {loss.dtype}. Reduce it with .mean() or .sum()."
+        )
+    return loss.reshape(()) if loss.dim() else loss

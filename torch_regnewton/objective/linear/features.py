@@ -1,0 +1,167 @@
+"""The fixed inputs X of a linear layer: cheap copies and column statistics."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...linalg.operator import random_normal
+from ..products import combine_rows, times_rows
+from ..ranks import Ranks
+
+_SAMPLE_ROWS = 1024
+_WITNESS_ROWS = 8
+_MAX_FACTORS = 64
+# Smaller matrices stay in cache, where a narrower dtype saves less than its casts cost.
+_MIN_CHEAP_SIZE = 2**17
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    capabilities = getattr(torch.cpu, "get_capabilities", dict)()
+    return device.type == "cpu" and any(map(capabilities.get, ("avx512_bf16", "amx_bf16")))
+
+
+def cheap_dtypes(inputs: Tensor, outputs: int) -> list[torch.dtype]:
+    """Dtypes for products with X, cheapest first and ending with the closure's own."""
+    ladder = [inputs.dtype]
+    if inputs.numel() >= _MIN_CHEAP_SIZE:
+        if inputs.dtype == torch.float64:
+            ladder.insert(0, torch.float32)
+        is_matrix_product = inputs.layout == torch.strided and min(outputs, inputs.shape[1]) >= 8
+        if is_matrix_product and has_fast_bfloat16(inputs.device):
+            ladder.insert(0, torch.bfloat16)
+    return ladder
+
+
+class Features:
+    """Everything here is a function of X alone, so a resumed run rebuilds it exactly.
+
+    Statistics are means over ranks, in the dtype of `like`.
+    """
+
+    def __init__(self, chunks: Sequence[Tensor], ranks: Ranks, like: Tensor) -> None:
+        self._ranks, self._like = ranks, like
+        self._witness = self._witness_of(chunks)
+        self._shapes = [chunk.shape for chunk in chunks]
+        self.exact = self._joined(chunks)
+        self._copy = self.exact
+        self.width = self.exact.shape[1]
+        self.height = ranks.mean_of(len(self.exact), like)
+        self.mean, variance = self._moments()
+        self.variance = _positive(variance, self.mean)
+
+    def matches(self, chunks: Sequence[Tensor]) -> bool:
+        """Same shapes and order of rows. That no value changed is for the caller to know."""
+        same_shapes = [chunk.shape for chunk in chunks] == self._shapes
+        return same_shapes and torch.equal(self._witness_of(chunks), self._witness)
+
+    def in_dtype(self, dtype: torch.dtype) -> Tensor:
+        if self._copy.dtype != dtype:
+            self._copy = self.exact.to(dtype)
+        return self._copy
+
+    def forward(self, V: Tensor) -> Tensor:
+        """VXᵀ, in the dtype of V."""
+        return times_rows(V, self.in_dtype(V.dtype))
+
+    def backward(self, U: Tensor) -> Tensor:
+        """UX, in the dtype of U."""
+        return combine_rows(U, self.in_dtype(U.dtype))
+
+    def rows(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        """A centred dense copy of some rows."""
+        source = self._copy if self._copy.dtype == dtype else self.exact
+        return source.index_select(0, index).to(dtype).sub_(self.mean.to(dtype))
+
+    @cached_property
+    def factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Scores T, loadings L and leftover variances, with X ≈ mean + TL by principal axes."""
+        count = min(self.width, _MAX_FACTORS, max(8, int(self.height**0.5)))
+        dtype = torch.float32 if len(cheap_dtypes(self.exact, 1)) > 1 else self.exact.dtype
+        # Standardize wide-ranging columns, but do not let nearly constant ones claim an axis.
+        scale = (self.variance + self.variance.median()).sqrt()
+        sample = self.rows(self._sample, dtype).div_(scale.to(dtype))
+        axes = random_normal((self.width, count), self._like, seed=2)
+        for _ in range(2):
+            image = sample.mT @ (sample @ axes.to(dtype)) / len(sample)
+            axes = torch.linalg.qr(self._ranks.mean(image.to(axes.dtype))).Q
+        narrow = axes.to(dtype)
+        leftover = sample.addmm_(sample @ narrow, narrow.mT, alpha=-1).square_().mean(0)
+        leftover = self._ranks.mean(leftover.to(axes.dtype)) * scale.square()
+        readout = axes / scale[:, None]
+        source = self._copy if self._copy.dtype == dtype else self.exact
+        scores = (source @ readout.to(source.dtype)).sub_((self.mean @ readout).to(source.dtype))
+        return scores.to(dtype), axes.mT * scale, leftover
+
+    def leftover(self, weights: Tensor) -> Tensor:
+        """Σᵢ weightᵢ·(what the factors miss of row i)², for each row of `weights`; local."""
+        return weights.sum(1, keepdim=True) * self.factors[2]
+
+    @cached_property
+    def _sample(self) -> Tensor:
+        rows = len(self.exact)
+        index = torch.arange(min(rows, _SAMPLE_ROWS), device=self.exact.device)
+        if rows <= _SAMPLE_ROWS:
+            return index
+        # Steps of the golden ratio cover sorted and periodic data alike.
+        return (index * (int(rows * 0.6180339887) | 1) % rows).sort().values
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        sample = self.exact.index_select(0, self._sample)
+        mean = self._ranks.mean(sample.mean(0).to(self._like.dtype))
+        variance = sample.sub_(mean.to(sample.dtype)).square_().mean(0)
+        return mean, self._ranks.mean(variance.to(mean.dtype))
+
+    def _joined(self, chunks: Sequence[Tensor]) -> Tensor:
+        return chunks[0] if len(chunks) == 1 else torch.cat(list(chunks))
+
+    def _witness_of(self, chunks: Sequence[Tensor]) -> Tensor:
+        return torch.cat([chunk[:: max(1, len(chunk) // _WITNESS_ROWS)] for chunk in chunks])
+
+
+class SparseFeatures(Features):
+    """The same for sparse X, in memory proportional to its nonzeros."""
+
+    def backward(self, U: Tensor) -> Tensor:
+        if self._transposed.dtype != U.dtype:
+            self._transposed = self._columns.to(U.dtype)
+        return times_rows(U, self._transposed)
+
+    @cached_property
+    def factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        scores = self._like.new_zeros(len(self.exact), 0, dtype=self.exact.dtype)
+        return scores, self._like.new_zeros(0, self.width), self.variance
+
+    def leftover(self, weights: Tensor) -> Tensor:
+        return times_rows(weights.to(self._squares.dtype), self._squares)
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        self._transposed = columns = self._columns = self.exact.t().to_sparse_csr()
+        self._squares = columns * columns
+        uniform = columns.values().new_full((1, len(self.exact)), 1 / len(self.exact))
+        mean, squares = (
+            self._ranks.mean(times_rows(uniform, matrix)[0].to(self._like.dtype))
+            for matrix in (columns, self._squares)
+        )
+        return mean, squares - mean.square()
+
+    def _joined(self, chunks: Sequence[Tensor]) -> Tensor:
+        if len(chunks) > 1:
+            return torch.cat([chunk.to_sparse_coo() for chunk in chunks]).to_sparse_csr()
+        return chunks[0].to_sparse_csr()
+
+    def _witness_of(self, chunks: Sequence[Tensor]) -> Tensor:
+        ramp = torch.linspace(
+            1, 2, chunks[0].shape[1], dtype=chunks[0].dtype, device=chunks[0].device
+        )
+        return torch.cat([chunk @ ramp[:, None] for chunk in chunks])
+
+
+def _positive(variance: Tensor, mean: Tensor) -> Tensor:
+    """Give columns that look constant a small variance of a plausible scale."""
+    varies = variance > torch.finfo(torch.float32).eps ** 2 * mean.square()
+    least = torch.where(varies, variance, torch.inf).min().nan_to_num(posinf=1.0)
+    return torch.where(varies, variance, torch.where(mean == 0, least, 1e-4 * mean.square()))

@@ -1,0 +1,148 @@
+"""Approximate inverses of Xᵀdiag(wₖ)X + diag(ridge) + shift·mean·meanᵀ, one for each output k.
+
+Both forms act on matrices of shape (outputs, columns), where a bias is the last column.
+"""
+
+import torch
+from torch import Tensor
+
+from ...linalg.operator import Operator, identity
+from ..ranks import Ranks
+from .features import Features
+from .metric import StandardizedMetric
+
+MAX_FULL_WIDTH = 4096
+"""Beyond this many features nothing of size width² is built."""
+
+_ROWS_PER_FACTOR = 6
+
+
+def full_is_cheap(features: Features, outputs: int) -> bool:
+    """Whether a width² factorization at every step costs only a few products with X."""
+    return outputs == 1 and features.width**2 <= max(8 * features.height, 128**2)
+
+
+def full_preconditioner(
+    features: Features,
+    metric: StandardizedMetric,
+    ranks: Ranks,
+    weights: Tensor,
+    ridge: Tensor,
+    shift: float,
+) -> Operator:
+    """One Cholesky factor for all outputs, from rows sampled by their curvature."""
+    width, weights = features.width, weights.mean(0)
+    # More rows mean fewer products; this many cost about as much as one or two of them.
+    wanted = min(max(4 * width, int(24 * len(weights) / width)), 64 * width)
+    index, boost = _sample_rows(weights, wanted)
+    roots = (weights[index] * boost).sqrt()
+    rows = features.rows(index, weights.dtype).mul_(roots[:, None])
+
+    # Second moments of (x − mean, 1): centring keeps large offsets out of the cheap dtype.
+    centred = ridge.new_empty(width + 1, width + 1)
+    centred[:width, :width] = rows.mT @ rows
+    centred[-1, :width] = centred[:width, -1] = roots @ rows
+    centred[-1, -1] = roots @ roots
+    centred = ranks.mean(centred)
+    diagonal = centred.diagonal()
+    diagonal *= 1 + 16 * torch.finfo(rows.dtype).eps
+    if ranks.mean_of(len(weights) - len(index), ridge) > 0:
+        # Rare features may be missing from the sample; assume half a row's worth of each.
+        diagonal[:width] += features.variance * (diagonal[-1] / (2 * 4 * width))
+
+    columns, mean = len(metric.mean), metric.mean
+    cross = centred[-1, :columns].clone()
+    cross[width:] = 0
+    matrix = torch.outer(mean, (centred[-1, -1] + shift) * mean + cross).addr_(cross, mean)
+    matrix[:width, :width] += centred[:width, :width]
+    matrix.diagonal().add_(ridge.mean(0))
+    factor = _cholesky(matrix)
+
+    def solve(residual: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, residual.mT, upper=False)
+        return torch.linalg.solve_triangular(factor.mT, half, upper=True).mT
+
+    return solve
+
+
+def factor_preconditioner(
+    features: Features,
+    metric: StandardizedMetric,
+    ranks: Ranks,
+    weights: Tensor,
+    ridge: Tensor,
+    shift: float,
+) -> Operator:
+    """For each output, exact curvature along X's principal axes and a diagonal for the rest.
+
+    Each class bends around its own few rows, so this needs about a third of the iterations
+    of one matrix shared by all, in memory linear in the width.
+    """
+    scores, loadings, _ = features.factors
+    width, count = features.width, len(loadings)
+    axes = ridge.new_zeros(count + 1, ridge.shape[1])
+    axes[:count, :width], axes[count] = loadings, metric.mean
+
+    head = ranks.mean(_second_moments(scores, weights).to(ridge.dtype))
+    head[:, -1, -1] += shift
+    diagonal = ridge.clone()
+    diagonal[:, :width] += ranks.mean(features.leftover(weights).to(ridge.dtype))
+    # Woodbury's identity subtracts; a floor bounds what that cancels.
+    floor = torch.finfo(ridge.dtype).eps ** (1 / 3) * head[:, -1, -1:]
+    precision = 1 / diagonal.addcmul_(floor, torch.where(metric.variance > 0, metric.variance, 1))
+
+    root = _cholesky(head)
+    inner = root.mT @ ((axes * precision[:, None]) @ axes.mT) @ root + identity(count + 1, ridge)
+    core = torch.linalg.solve_triangular(_cholesky(inner), root.mT, upper=False)
+
+    def solve(residual: Tensor) -> Tensor:
+        scaled = residual * precision
+        along = (scaled @ axes.mT)[:, None] @ core.mT @ core
+        return scaled.addcmul_(along[:, 0] @ axes, precision, value=-1)
+
+    return solve
+
+
+def _second_moments(scores: Tensor, weights: Tensor) -> Tensor:
+    """Σᵢ wₖᵢ·tᵢtᵢᵀ for t = (scores, 1) and each output k, from rows drawn in proportion to wₖ."""
+    outputs, rows = weights.shape
+    draws = max(128, _ROWS_PER_FACTOR * scores.shape[1])
+    totals = weights.sum(1)[:, None, None].to(scores.dtype)
+    if rows <= draws:
+        chosen, shares = scores.expand(outputs, -1, -1), weights[..., None].to(scores.dtype)
+    else:
+        cumulative = weights.cumsum(1)
+        marks = (torch.arange(draws, dtype=weights.dtype, device=weights.device) + 0.5) / draws
+        index = torch.searchsorted(cumulative, cumulative[:, -1:] * marks).clamp_max_(rows - 1)
+        chosen = scores.index_select(0, index.view(-1)).view(outputs, draws, scores.shape[1])
+        shares = totals / draws
+    chosen = torch.nn.functional.pad(chosen, (0, 1), value=1.0).mul_(shares.sqrt())
+    moments = chosen.mT @ chosen
+    # Few rows can carry a class, and then its sample says little about the other directions.
+    moments.diagonal(dim1=1, dim2=2).mul_(1.01)
+    return moments
+
+
+def _sample_rows(weights: Tensor, wanted: int) -> tuple[Tensor, Tensor | float]:
+    """About `wanted` distinct rows, drawn systematically by weight, and 1/(chance of each)."""
+    if len(weights) <= wanted:
+        return torch.arange(len(weights), device=weights.device), 1.0
+    chances = weights + torch.finfo(weights.dtype).tiny ** 0.5
+    for _ in range(2):
+        chances = (chances * (wanted / chances.sum())).clamp_max_(1)
+    ticks = chances.cumsum(0).add_(0.5).floor_()
+    index = torch.diff(ticks, prepend=ticks.new_zeros(1)).nonzero()[:, 0]
+    return index, 1 / chances[index]
+
+
+def _cholesky(matrices: Tensor) -> Tensor:
+    """Factorize, inflating the diagonal as far as rounding makes necessary."""
+    limits = torch.finfo(matrices.dtype)
+    diagonal = matrices.diagonal(dim1=-2, dim2=-1)
+    inflation = 16 * limits.eps
+    while True:
+        diagonal.mul_(1 + inflation).add_(limits.tiny**0.5)
+        factor, failed = torch.linalg.cholesky_ex(matrices)
+        if not failed.any() or inflation > 1:
+            return factor
+        inflation *= 100

@@ -1,0 +1,47 @@
+"""Products of a tall matrix with a thin one, in the layout that is fastest for them."""
+
+import torch
+from torch import Tensor
+
+# CPU BLAS libraries share a thin product badly among threads, but a batch of row blocks well.
+_BLOCKS = 16
+_MIN_BLOCKED_SIZE = 2**19
+
+
+def _blocked_rows(X: Tensor) -> int:
+    suits = X.layout == torch.strided and X.is_cpu and X.dtype != torch.bfloat16
+    if suits and X.numel() >= _MIN_BLOCKED_SIZE and X.is_contiguous():
+        return len(X) // _BLOCKS * _BLOCKS
+    return 0
+
+
+def times_rows(V: Tensor, X: Tensor) -> Tensor:
+    """VXᵀ, of shape (outputs, rows)."""
+    if X.layout != torch.strided:
+        return (X @ V.mT.contiguous()).mT
+    rows = _blocked_rows(X)
+    if not rows:
+        return V @ X.mT
+    blocks = X[:rows].view(_BLOCKS, -1, X.shape[1])
+    if len(V) == 1:
+        head = torch.bmm(blocks, V.mT.expand(_BLOCKS, -1, -1)).view(1, rows)
+    else:
+        head = torch.bmm(V.expand(_BLOCKS, -1, -1), blocks.mT).transpose(0, 1).flatten(1)
+    return head if rows == len(X) else torch.cat([head, V @ X[rows:].mT], dim=1)
+
+
+def combine_rows(U: Tensor, X: Tensor) -> Tensor:
+    """UX, of shape (outputs, features), for U of shape (outputs, rows)."""
+    if X.layout != torch.strided:
+        return (X.t() @ U.mT.contiguous()).mT
+    rows = _blocked_rows(X)
+    if not rows:
+        return U @ X
+    weights = U[:, :rows].unflatten(1, (_BLOCKS, -1)).transpose(0, 1)
+    total = torch.bmm(weights, X[:rows].view(_BLOCKS, -1, X.shape[1])).sum(0)
+    return total if rows == len(X) else total.addmm_(U[:, rows:], X[rows:])
+
+
+def worth_blocking(X: Tensor) -> bool:
+    """Narrow matrices gain less from blocks than transposing their product costs."""
+    return _blocked_rows(X) > 0 and X.shape[1] >= 64

@@ -1,0 +1,115 @@
+"""Make every closure call within a step compute the same function."""
+
+import random
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .capture import Handlers
+
+# A source of hidden state: how to read it and how to set it.
+Source = tuple[Callable[[], Any], Callable[[Any], Any]]
+
+_SAMPLERS = [
+    *(torch.rand, torch.randn, torch.randint, torch.randperm, torch.normal, torch.bernoulli),
+    *(torch.multinomial, torch.poisson, torch.rand_like, torch.randn_like, Tensor.multinomial),
+    *(Tensor.normal_, Tensor.uniform_, Tensor.bernoulli_, Tensor.random_, Tensor.exponential_),
+]
+
+
+class Replay:
+    """Random streams and running statistics, rewound before each repeated call.
+
+    The step as a whole leaves them as its first call did: one draw, and one update.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self._sources: dict[Any, Source] = _random_streams(device)
+        self._before = {key: get() for key, (get, _) in self._sources.items()}
+        self._after: dict[Any, Any] = {}
+
+    def handlers(self) -> Handlers:
+        """Watch the first call for state that only it reveals."""
+        return {
+            **dict.fromkeys(_SAMPLERS, self._sampler),
+            F.batch_norm: self._norm,
+            F.instance_norm: self._norm,
+            F.normalize: self._power_iteration,
+            Tensor.add_: self._counter,
+        }
+
+    def end_first_call(self) -> None:
+        for key, (get, _) in self._sources.items():
+            if not _same(state := get(), self._before[key]):
+                self._after[key] = state
+
+    @property
+    def stateless(self) -> bool:
+        """The first call changed nothing, so the next step will see the same function."""
+        return not self._after
+
+    def rewind(self) -> None:
+        for key in self._after:
+            self._sources[key][1](self._before[key])
+
+    def finish(self) -> None:
+        for key, state in self._after.items():
+            self._sources[key][1](state)
+
+    def _watch(self, key: Any, source: Source) -> None:
+        if key not in self._sources:
+            self._sources[key] = source
+            self._before[key] = source[0]()
+
+    def _watch_buffer(self, buffer: Tensor | None) -> None:
+        if buffer is not None:
+            # `.data` hides the rewinding from graphs that saved the buffer.
+            self._watch(id(buffer), (buffer.clone, lambda saved: buffer.data.copy_(saved)))
+
+    def _sampler(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        if (generator := kwargs.get("generator")) is not None:
+            self._watch(id(generator), (generator.get_state, generator.set_state))
+        return func(*args, **kwargs)
+
+    def _norm(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        for buffer in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
+            self._watch_buffer(buffer)
+        return func(*args, **kwargs)
+
+    def _power_iteration(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        self._watch_buffer(kwargs.get("out"))  # spectral_norm updates its vectors this way
+        return func(*args, **kwargs)
+
+    def _counter(self, func: Any, tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
+        # BatchNorm's `num_batches_tracked.add_(1)`.
+        if tensor.dim() == 0 and tensor.dtype == torch.long and args and type(args[0]) is int:
+            self._watch_buffer(tensor)
+        return func(tensor, *args, **kwargs)
+
+
+def _random_streams(device: torch.device) -> dict[Any, Source]:
+    streams: dict[Any, Source] = {
+        "torch": (torch.get_rng_state, torch.set_rng_state),
+        "python": (random.getstate, random.setstate),
+    }
+    if device.type != "cpu":
+        module = torch.get_device_module(device)
+        streams["device"] = (
+            lambda: module.get_rng_state(device),
+            lambda state: module.set_rng_state(state, device),
+        )
+    if numpy_random := sys.modules.get("numpy.random"):
+        streams["numpy"] = (lambda: numpy_random.get_state(legacy=False), numpy_random.set_state)
+    return streams
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, Tensor):
+        return torch.equal(a, b)
+    if isinstance(a, dict):
+        return all(_same(a[key], b[key]) for key in a)
+    return a.tobytes() == b.tobytes() if hasattr(a, "tobytes") else a == b

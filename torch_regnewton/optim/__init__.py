@@ -1,0 +1,1 @@
+"""The optimizers: one file a method, over one base."""

@@ -1,0 +1,85 @@
+"""Checks of the arguments that the optimizers share."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from torch import Tensor
+
+from ..linalg.operator import MAX_DENSE_SIZE
+from ..monitor.report import Logger
+from ..objective.layout import real_size
+from ..objective.ranks import SHARDED_MESSAGE, is_sharded
+from ..prox import check_prox
+
+# Other unknown keys are left alone, since schedulers and frameworks keep their own in a group.
+_NOT_PER_GROUP = ("H", "M", "search", "geometry", "curvature", "solver", "maximize")
+
+
+def check_number(name: str, value: Any, *, zero_allowed: bool = False) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    bound = "zero or more" if zero_allowed else "above zero"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, {bound}, but is {value!r}.")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not zero_allowed):
+        raise ValueError(f"{name} must be finite and {bound}, but is {value!r}.")
+    return number
+
+
+def check_count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, 1 or more, but is {value!r}.")
+    if int(value) < 1:
+        raise ValueError(f"{name} must be 1 or more, but is {value!r}.")
+    return int(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+    return value
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not (isinstance(value, str) and value in choices):
+        error = ValueError if isinstance(value, str) else TypeError
+        raise error(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
+    return value
+
+
+def check_loggers(logger: Any) -> list[Logger]:
+    loggers = [] if logger is None else logger if isinstance(logger, list | tuple) else [logger]
+    if not all(map(callable, loggers)):
+        raise TypeError(
+            f"logger must be a callable that takes a StepReport, or a list of them, but is "
+            f'{logger!r}. For TensorBoard, pass TensorBoardLogger("runs/name").'
+        )
+    return list(loggers)
+
+
+def check_group(group: dict[str, Any], name: str, defaults: dict[str, Any]) -> None:
+    for option in _NOT_PER_GROUP:
+        if option not in defaults and group.get(option):
+            raise ValueError(
+                f"A parameter group of {name} cannot set {option!r}: all groups form one Newton "
+                f"system. Groups may set {', '.join(map(repr, defaults))}."
+            )
+    check_number("lr", group["lr"], zero_allowed=True)
+    check_number("weight_decay", group["weight_decay"], zero_allowed=True)
+    for parameter in group["params"]:
+        if is_sharded(parameter):
+            raise ValueError(SHARDED_MESSAGE)
+        if group["prox"] is not None:
+            check_prox(group["prox"], parameter)
+
+
+def check_dense_size(parameters: Sequence[Tensor]) -> None:
+    size = sum(real_size(p) for p in parameters if p.requires_grad)
+    if size > MAX_DENSE_SIZE:
+        raise ValueError(
+            f'solver="dense" is limited to {MAX_DENSE_SIZE} parameters, but there are {size}. '
+            'Use solver="auto", which never forms the Hessian at this size.'
+        )

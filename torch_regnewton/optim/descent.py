@@ -1,0 +1,123 @@
+"""Try values of H at one point until a search accepts."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..geometry import Geometry
+from ..objective.point import Point
+from ..search import Search, Trial
+from ..subproblem.step import Step
+from .precision import Comparison, compare, loss_noise
+from .run import Run
+
+_MAX_TRIALS = 100
+_H_RANGE = 1e-150, 1e150
+
+
+@dataclass(frozen=True)
+class Descent:
+    point: Point
+    """The accepted point, or the old one."""
+    status: str
+    step: Step
+    trial: Trial
+    next_H: float
+
+
+def bounded(H: float) -> float:
+    return min(max(H, _H_RANGE[0]), _H_RANGE[1])
+
+
+def descend(
+    run: Run,
+    point: Point,
+    propose: Callable[[float], Step],
+    search: Search,
+    first_H: float,
+    geometry: Geometry,
+    *,
+    cubic: bool,
+    escaping: bool = False,
+) -> Descent:
+    """`escaping` means that the gradient is spent, and only negative curvature can gain."""
+    H = first_H
+    grad_norm = geometry.dual_norm(point.subgradient)
+    for attempt in range(_MAX_TRIALS):
+        step = propose(H)
+        new = run.objective.evaluate(step.target)
+        comparison = compare(point, new, step, run.scales)
+        trial = _trial(H, attempt, point, new, step, comparison, geometry, grad_norm, cubic)
+        if escaping:
+            if attempt and -comparison.predicted <= loss_noise(point):
+                return Descent(point, "converged", step, trial, first_H)
+        elif status := _final_status(run, point, step, trial, comparison):
+            # At the floor a long step is rounding error along flat directions.
+            harmless = run.scales.is_within(step.vector, point, point.eps**0.5)
+            better = harmless and new.finite and new.gradient_size < point.gradient_size
+            return Descent(new if better else point, status, step, trial, first_H)
+
+        accept, next_H = _verdict(search(trial))
+        if accept and new.finite:
+            return Descent(new, "running", step, trial, next_H)
+        H = next_H if new.finite or next_H > H else bounded(4 * H)
+        del new  # free its graph before the next one is recorded
+    return Descent(point, "stalled", step, trial, first_H)
+
+
+def _final_status(
+    run: Run, point: Point, step: Step, trial: Trial, comparison: Comparison
+) -> str | None:
+    """Whether no step can gain anything any more, and if so whether this is a minimum."""
+    newton_like = trial.damping <= trial.curvature or trial.step_norm == 0
+    if not (comparison.at_floor or run.scales.out_of_patience):
+        # A short step that is short because of the first H only means that H should fall.
+        forced = newton_like or trial.attempt > 0
+        if not (forced and run.scales.is_within(step.vector, point, point.eps)):
+            return None
+    solved = (newton_like and trial.attempt == 0) or run.scales.has_small_gradient(point)
+    return "converged" if solved else "stalled"
+
+
+def _trial(
+    H: float,
+    attempt: int,
+    point: Point,
+    new: Point,
+    step: Step,
+    comparison: Comparison,
+    geometry: Geometry,
+    grad_norm: float,
+    cubic: bool,
+) -> Trial:
+    r = step.norm
+    return Trial(
+        H=H,
+        attempt=attempt,
+        loss=point.loss,
+        change=comparison.change,
+        quadratic_change=comparison.predicted,
+        step_norm=r,
+        grad_norm=grad_norm,
+        new_grad_norm=geometry.dual_norm(new.subgradient) if new.finite else math.inf,
+        gradient_error=geometry.dual_norm(comparison.gradient_error) if new.finite else math.inf,
+        damping=step.damping,
+        curvature=float(step.vector @ step.product) / r / r if r else 0.0,
+        min_curvature=step.min_curvature,
+        residual=step.residual,
+        cubic=cubic,
+    )
+
+
+def _verdict(answer: Any) -> tuple[bool, float]:
+    try:
+        accept, next_H = answer
+        accept, next_H = bool(accept), float(next_H)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"A search must return (accept, next_H), but returned {answer!r}."
+        ) from None
+    if not next_H > 0:
+        raise ValueError(f"A search must return a next_H above zero, but returned {next_H!r}.")
+    return accept, bounded(next_H)

@@ -1,0 +1,31 @@
+"""Newton's method with gradient regularization."""
+
+import math
+
+from ..subproblem.step import Step
+from .local import Local
+from .searched import SearchedNewton
+
+
+class RegNewton(SearchedNewton):
+    """Gradient-regularized Newton (Mishchenko 2021; Doikov and Nesterov 2023).
+
+        λ = √(H‖g‖*/3),    s = −(G + λB)⁻¹g
+
+    On a convex loss with an L-Lipschitz Hessian it converges at the rate O(1/k²) from any
+    start, and superlinearly near a strict minimum. Negative curvature is added to λ, so it
+    descends on other losses too. H is searched for, and no argument needs tuning.
+
+    >>> import torch
+    >>> x = torch.tensor([30.0, -40.0], requires_grad=True)
+    >>> report = RegNewton([x]).minimize(lambda: (1 + (x - 2) ** 2).sqrt().sum())
+    >>> report.converged, x.detach()
+    (True, tensor([2., 2.]))
+    """
+
+    _cubic = False
+    _takes_scaling_functions = True
+
+    def _propose(self, local: Local, H: float, grad_norm: float) -> Step:
+        damping = math.sqrt(H / 3) * math.sqrt(grad_norm) / local.geometry.sigma  # (16)
+        return local.regularized(damping)  # (11)
