@@ -7,14 +7,19 @@ from typing import Any, ClassVar
 from torch.optim.optimizer import ParamsT
 
 from ..monitor.report import Logger
-from ..objective.point import Point
+from ..objective.capture import Closure
+from ..objective.objective import Objective
+from ..objective.point import Findings, Point
 from ..search import NAMES, Search, named_search, observed_H
 from ..subproblem.smooth import EXACT_TOLERANCE
 from ..subproblem.step import Step
-from .arguments import check_choice, check_number
+from .arguments import check_choice, check_flag, check_number
 from .base import NewtonOptimizer
+from .checkpoint import KEY
 from .descent import Descent, bounded, descend
 from .local import Local
+from .minibatch.changes import Changes
+from .minibatch.step import minibatch_step
 from .run import Outcome, Run, lr_scaler, scale_by_lr
 
 _LOOSEST_TOLERANCE = 0.25
@@ -36,6 +41,7 @@ class SearchedNewton(NewtonOptimizer):
         search: str | Search = "auto",
         geometry: Any = "auto",
         curvature: str = "hessian",
+        minibatch: bool | None = None,
         weight_decay: float = 0.0,
         prox: Any = None,
         solver: str = "auto",
@@ -48,6 +54,14 @@ class SearchedNewton(NewtonOptimizer):
         self._search = search if callable(search) else check_choice("search", search, NAMES)
         if search == "fixed" and H is None:
             raise ValueError('search="fixed" needs a value of H. Pass H=..., or use search="auto".')
+        self._minibatch = None if minibatch is None else check_flag("minibatch", minibatch)
+        if search != "auto":
+            if minibatch:
+                raise ValueError(
+                    "minibatch=True sets H by its own rule, since a search would fit each batch. "
+                    'Use search="auto".'
+                )
+            self._minibatch = False
         super().__init__(
             params,
             {"lr": lr, "weight_decay": weight_decay, "prox": prox},
@@ -66,11 +80,40 @@ class SearchedNewton(NewtonOptimizer):
         """The method's step for this H, given ‖F′‖*."""
         raise NotImplementedError
 
-    def _advance(self, run: Run, point: Point) -> Outcome:
-        local = self._local(run, point)
-        if run.objective.closure is None:
-            return self._advance_without_trials(run, point, local)
+    def _objective(self, closure: Closure | None, findings: Findings) -> Objective:
+        settings = self._settings
+        if closure is not None and self._expects_minibatch():
+            # Such a step needs only gradients, so no graph has to outlive its backward().
+            settings = replace(settings, tuned=False, low_memory=True, gauss_newton=False)
+        return Objective(closure, self.param_groups, settings, findings)
 
+    def _expects_minibatch(self) -> bool:
+        """Whether the coming step is a mini-batch step whatever the closure returns."""
+        if self._minibatch is not None:
+            return self._minibatch
+        own = self.state.get(KEY, {}).get("own", {})
+        return self._session is None and Changes(**own.get("changes", {})).form_a_pattern
+
+    def _advance(self, run: Run, point: Point) -> Outcome:
+        if run.objective.closure is None:
+            return self._advance_without_trials(run, point, self._local(run, point))
+        minibatch, changes = self._expects_minibatch(), Changes()
+        if self._minibatch is None and not run.minimizing:
+            changes = Changes(**run.state.get("changes", {})).after(point, run.loss_jump)
+            minibatch |= changes.just_jumped
+        averaged = run.state.pop("minibatch", {})
+        if minibatch:
+            parameters = [p for group in self.param_groups for p in group["params"]]
+            outcome, averaged = minibatch_step(run.objective, point, parameters, averaged)
+            run.state["minibatch"] = averaged
+        else:
+            outcome = self._advance_on_full_batch(run, point)
+        if self._minibatch is None:
+            run.state["changes"] = {**vars(changes), "gradient": outcome.point.gradient}
+        return outcome
+
+    def _advance_on_full_batch(self, run: Run, point: Point) -> Outcome:
+        local = self._local(run, point)
         escaping = point.gradient_size == 0 and local.finds_negative_curvature()
         descent = self._descend(run, point, local, escaping)
         stuck = descent.status != "running" and not escaping
@@ -145,10 +188,11 @@ class SearchedNewton(NewtonOptimizer):
         grads = [p.grad for group in self.param_groups for p in group["params"]]
         if not any(grad is not None and grad.requires_grad for grad in grads):
             super()._check_closure_free()
-        if self._search not in ("auto", "adan+", "fixed") or self._settings.low_memory:
+        needs_trials = self._minibatch or self._search not in ("auto", "adan+", "fixed")
+        if needs_trials or self._settings.low_memory:
             raise RuntimeError(
                 "Without a closure there are no trial points and no second passes. Pass a closure "
-                'to step(), or use search="adan+" or "fixed" and low_memory=False.'
+                'to step(), or use search="adan+" or "fixed", without low_memory and minibatch.'
             )
 
     def _advance_without_trials(self, run: Run, point: Point, local: Local) -> Outcome:

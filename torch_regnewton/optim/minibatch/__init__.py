@@ -1,0 +1,1 @@
+"""Steps for an objective that changes from one step to the next."""
