@@ -23,6 +23,8 @@ class Trial:
     """
 
     H: float
+    first_H: float
+    """The H of the first trial at this point."""
     attempt: int
     """How many trials at this point were rejected before."""
     loss: float
@@ -94,6 +96,8 @@ def adan(trial: Trial) -> tuple[bool, float]:
 
 
 def adan_plus(trial: Trial) -> tuple[bool, float]:
+    if not math.isfinite(trial.change):
+        return False, 4 * trial.H
     return True, observed_H(trial.gradient_error, trial.step_norm, trial.H)
 
 
@@ -103,7 +107,6 @@ def observed_H(gradient_error: float, step_norm: float, H: float) -> float:
 
 
 _SUFFICIENT_DECREASE = 0.1
-_NEGLIGIBLE_DAMPING = 1e-3
 
 
 def auto(trial: Trial) -> tuple[bool, float]:
@@ -118,13 +121,18 @@ def auto(trial: Trial) -> tuple[bool, float]:
     promised = min(trial.model_change, trial.quadratic_change / 4)
     if trial.change > _SUFFICIENT_DECREASE * promised:
         return False, _H_for_length(trial, _best_fraction(trial))
+    next_H, error = trial.H, abs(1 - agreement)
     if agreement < 0.3:
-        return True, _H_for_length(trial, 0.6)
-    if agreement < 0.7 or trial.damping <= _NEGLIGIBLE_DAMPING * trial.curvature:
-        # Less damping would gain nothing, and let rounding errors move along flat directions.
-        return True, trial.H
-    error = abs(1 - agreement)
-    return True, trial.H / (1000 if error < 0.01 else 30 if error < 0.1 or agreement > 1 else 4)
+        next_H = _H_for_length(trial, 0.85)
+    elif error < 0.003:
+        # Less damping than this gains nothing, and lets rounding move along flat directions.
+        next_H /= 1000 if trial.damping > 0.001 * trial.curvature else 1
+    elif agreement > 0.7 and trial.damping > 0.03 * trial.curvature:
+        next_H /= 30 if agreement > 0.9 else 4
+    if trial.attempt:
+        # Some of the rise after a rejection was for that one direction only.
+        next_H = min(next_H, math.sqrt(trial.H) * math.sqrt(trial.first_H))
+    return True, next_H
 
 
 def _best_fraction(trial: Trial) -> float:

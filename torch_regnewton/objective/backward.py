@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from .grads import hold_foreign_gradients, set_grad
 from .taps import Tap, Taps, is_tap
 
 Tensors = list[Tensor | None]
@@ -27,13 +28,13 @@ class Backward:
         self.custom_functions: set[str] = set()
         self.plain = plain
         """Use backward() itself, which is all that reentrant checkpointing allows."""
-        self.found_grads: Tensors = []
-        """What `.grad` held when the first term arrived."""
+        self.found_gradients = False
+        """The first term found `.grad` filled by somebody else's backward()."""
         self._keep_graph, self._inspect = keep_graph, inspect
 
     def __call__(self, loss: Tensor) -> None:
         if not self.losses:
-            self.found_grads = [p.grad for p in self.parameters]
+            self.found_gradients = hold_foreign_gradients(self.parameters)
         self.losses.append(loss.detach())
         if self._inspect:
             self.custom_functions.update(_custom_functions(loss))
@@ -41,8 +42,7 @@ class Backward:
         term = self._plain_gradient(loss) if self.plain else self._gradient(loss)
         self.gradients = add_all(self.gradients, term)
         for p, gradient in zip(self.parameters, self.gradients):
-            # A copy, since the closure may clip it.
-            p.grad = None if gradient is None else _like_parameter(gradient, p)
+            set_grad(p, gradient)
 
     def adopt_grads(self) -> None:
         """Without a closure: take over what backward(create_graph=True) left in `.grad`."""
@@ -129,12 +129,6 @@ def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
     if a is None or b is None:
         return b if a is None else a
     return b + a if a.is_sparse else a + b
-
-
-def _like_parameter(gradient: Tensor, parameter: Tensor) -> Tensor:
-    if gradient.layout != torch.strided:
-        return gradient.clone()
-    return torch.empty_like(parameter).copy_(gradient)
 
 
 def _custom_functions(loss: Tensor) -> Iterator[str]:

@@ -90,6 +90,8 @@ def run_closure(
         with Interceptor({**_RNN_HANDLERS, **handlers, **also}):
             returned = closure()
         if terms == 0 and returned is not None:
+            for p in parameters:  # a closure without backward() never meant to add to these
+                p.grad = None
             consume(_scalar(returned, None))
     return returned
 

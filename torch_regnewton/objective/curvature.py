@@ -50,7 +50,7 @@ class ClosureCurvature(Curvature):
             return super().dense(like)
         try:
             batched = torch.func.vmap(self._automatic, chunk_size=_DENSE_BATCH)
-            hessian = batched(identity(len(like), like))
+            hessian = batched(identity(len(like), like)).mT
         except RuntimeError:  # some backward formulas cannot be batched
             hessian = None
         if not objective.ranks.all(hessian is not None, like):

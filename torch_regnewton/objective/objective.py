@@ -12,6 +12,7 @@ from ..monitor.warnings import warn
 from ..prox import Penalty
 from .backward import Backward
 from .capture import CLOSURE_EXAMPLE, Closure, Handlers, run_closure
+from .grads import set_grad
 from .layout import Layout
 from .point import Findings, Point
 from .ranks import Ranks
@@ -128,7 +129,12 @@ class Objective:
         self._replay.finish()
         self.signature = self._signature()
         for p, grad in zip(self.layout.parameters, self.layout.unflatten(point.closure_gradient)):
-            p.grad = torch.empty_like(p).copy_(grad)
+            set_grad(p, grad)
+
+    def forget(self) -> None:
+        """Drop what was learned of an objective that has changed, perhaps in its features."""
+        self.settings.cache.clear()
+        self.findings.checks_passed = 0
 
     def abort(self) -> None:
         self._everything.write(self._original)

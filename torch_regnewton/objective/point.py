@@ -42,6 +42,11 @@ class Findings:
     """Autograd's curvature cannot be had or trusted."""
     linear: bool = True
     """The tuned path has not been ruled out."""
+    checks_passed: int = 0
+    """Steps on the present objective at which the linear structure held."""
+    softmax: bool = False
+    softmax_weight: float = 0.0
+    """The softmax's factor, if it is the same for all rows."""
     precision: int = 0
     """How many of the cheap dtypes have proved too coarse."""
     full_preconditioner: bool = False

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -66,7 +66,6 @@ class NewtonOptimizer(Optimizer):
         self._settings = Settings(low_memory, tuned, Ranks.given(process_group))
         self._session: _Session | None = None
         self._warned: set[str] = set()
-        self._grads_left: list[Any] = []
         self._constructed = False
         super().__init__(params, defaults)
         self._check_parameters()
@@ -173,11 +172,7 @@ class NewtonOptimizer(Optimizer):
             for name, value in vars(self).items()
             if name.startswith("_") and not name.startswith("_optimizer_")
         }
-        fresh = {
-            "_settings": replace(self._settings, cache={}),
-            "_session": None,
-            "_grads_left": [],
-        }
+        fresh = {"_settings": replace(self._settings, cache={}), "_session": None}
         return {**own, **fresh, **super().__getstate__()}
 
     # What a method may override.
@@ -216,11 +211,10 @@ class NewtonOptimizer(Optimizer):
             if point := objective.resume(*last):
                 return point
             del last
-        stale = diagnosis.foreign_grads(objective.trainable, self._grads_left)
         point = objective.start(self._watchers(objective))
         if point is not None and not point.finite:
             raise diagnosis.not_finite(point)
-        if point is not None and diagnosis.were_kept(stale, point.backward.found_grads):
+        if point is not None and point.backward.found_gradients:
             self._warn_once(diagnosis.EARLIER_GRADIENTS)
         return point
 
@@ -229,7 +223,7 @@ class NewtonOptimizer(Optimizer):
         loss_jump, continued = compare_fingerprints(state.get("fingerprint"), point, scales)
         if not objective.ranks.all(continued, point.x):
             continued, scales = False, Scales()
-            self._settings.cache.clear()  # the features may have been changed in place
+            objective.forget()
         scales.observe(point)
         number = state.get("report", {}).get("step", 0) + 1
         own = dict(state.get("own", {}))
@@ -239,6 +233,8 @@ class NewtonOptimizer(Optimizer):
         last_H = state.get("report", {}).get("H", math.nan)
         if rest is not None or self._meets_gtol(run, point):
             outcome = Outcome(point, rest or "converged", H=last_H)
+            if not continued:  # the method has not seen the change, and must at its next step
+                own = {name: value for name, value in own.items() if name == "H"}
         else:
             outcome = self._advance(run, point)
             scales.observe_step(point, outcome.point)
@@ -248,14 +244,13 @@ class NewtonOptimizer(Optimizer):
         report = self._report(run, point, outcome)
 
         objective.finish(outcome.point)
-        self._grads_left = diagnosis.remember_grads(objective.trainable)
         if self._session is not None:
             self._session.last = outcome.point, objective
         return {
-            "report": asdict(report),
+            "report": dict(vars(report)),
             "own": own,
-            "scales": asdict(scales),
-            "findings": asdict(objective.findings),
+            "scales": dict(vars(scales)),
+            "findings": dict(vars(objective.findings)),
             "fingerprint": None if objective.closure is None else fingerprint(outcome.point),
             "rest": rest,
         }

@@ -29,4 +29,13 @@ class CubicNewton(SearchedNewton):
         return local.cubic(H)  # (2.4)
 
     def _is_saddle(self, run: Run, point: Point) -> bool:
-        return self._local(run, point).finds_negative_curvature()
+        local = self._local(run, point)
+        if not local.finds_negative_curvature():
+            return False
+        # The stationarity measure of §3 weighs curvature against the gradient: a network always
+        # has a little negative curvature, which gains no more than the gradient that is left.
+        H = run.state.get("H")
+        if H is None or point.gradient_size == 0:
+            return True
+        least = local.cubic(H).min_curvature
+        return least * least > H * local.geometry.dual_norm(point.subgradient)

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+from torch import Tensor
 
 from ..geometry import Geometry
 from ..objective.point import Point
-from ..search import Search, Trial
+from ..search import Search, Trial, auto
 from ..subproblem.step import Step
+from .line import better_length
 from .precision import Comparison, compare, loss_noise
 from .run import Run
 
@@ -40,15 +43,19 @@ def descend(
     *,
     cubic: bool,
     escaping: bool = False,
+    evaluate: Callable[[Tensor], Point] | None = None,
 ) -> Descent:
-    """`escaping` means that the gradient is spent, and only negative curvature can gain."""
+    """`escaping` means that the gradient is spent, and only negative curvature can gain.
+
+    `evaluate` stands in for the objective, to descend on another function.
+    """
     H = first_H
     grad_norm = geometry.dual_norm(point.subgradient)
     for attempt in range(_MAX_TRIALS):
         step = propose(H)
-        new = run.objective.evaluate(step.target)
+        new = (evaluate or run.objective.evaluate)(step.target)
         comparison = compare(point, new, step, run.scales)
-        trial = _trial(H, attempt, point, new, step, comparison, geometry, grad_norm, cubic)
+        trial = _trial(H, first_H, attempt, point, new, step, comparison, geometry, grad_norm, cubic)
         if escaping:
             if attempt and -comparison.predicted <= loss_noise(point):
                 return Descent(point, "converged", step, trial, first_H)
@@ -60,6 +67,11 @@ def descend(
 
         accept, next_H = _verdict(search(trial))
         if accept and new.finite:
+            adjustable = search is auto and evaluate is None
+            if adjustable and (length := better_length(run.objective, point, new, step.vector)):
+                other = run.objective.evaluate(point.x + length * step.vector)
+                new = other if other.finite and other.loss < new.loss else new
+                trial = replace(trial, attempt=attempt + 1)
             return Descent(new, "running", step, trial, next_H)
         H = next_H if new.finite or next_H > H else bounded(4 * H)
         del new  # free its graph before the next one is recorded
@@ -82,6 +94,7 @@ def _final_status(
 
 def _trial(
     H: float,
+    first_H: float,
     attempt: int,
     point: Point,
     new: Point,
@@ -94,6 +107,7 @@ def _trial(
     r = step.norm
     return Trial(
         H=H,
+        first_H=first_H,
         attempt=attempt,
         loss=point.loss,
         change=comparison.change,

@@ -1,11 +1,7 @@
 """Notice how a script goes wrong, and say the cause and the cure."""
 
 import math
-import weakref
-from collections.abc import Sequence
 from typing import Any
-
-from torch import Tensor
 
 from ..monitor.report import StepReport
 from ..objective.capture import CLOSURE_EXAMPLE
@@ -69,19 +65,3 @@ def not_converged(name: str, report: StepReport, gtol: float | None) -> str:
         f"{name} did not converge after {report.step} steps (grad_norm {report.grad_norm:.3g}"
         f"{target}): {causes[report.status]}"
     )
-
-
-def remember_grads(parameters: Sequence[Tensor]) -> list[Any]:
-    return [weakref.ref(p.grad) for p in parameters if p.grad is not None]
-
-
-def foreign_grads(parameters: Sequence[Tensor], remembered: Sequence[Any]) -> list[Tensor]:
-    """The `.grad` tensors that are not those the last step left."""
-    ours = {id(reference()) for reference in remembered}
-    return [p.grad for p in parameters if p.grad is not None and id(p.grad) not in ours]
-
-
-def were_kept(foreign: Sequence[Tensor], found_at_backward: Sequence[Tensor | None]) -> bool:
-    """Whether the closure meant to add to those gradients, since it did not clear them."""
-    found = {id(grad) for grad in found_at_backward}
-    return any(id(grad) in found and bool(grad.to_dense().any()) for grad in foreign)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ..geometry import EUCLIDEAN, Geometry, Metric
-from ..linalg.operator import MAX_BASIS_VECTORS, NonFiniteCurvature, basis_limit
+from ..linalg.operator import MAX_BASIS_VECTORS, Curvature, NonFiniteCurvature, basis_limit
 from ..objective.curvature import ClosureCurvature
 from ..objective.point import Point
 from ..objective.select import curvature_at
@@ -56,14 +56,17 @@ class Local:
         return "lanczos" if basis_limit(x) >= min(len(x), MAX_BASIS_VECTORS) else "cg"
 
     def _build(self) -> Model:
-        x, gradient, geometry = self._point.x, self._point.gradient, self.geometry
+        return self._model_of(self._point, self.curvature)
+
+    def _model_of(self, point: Point, curvature: Curvature) -> Model:
+        x, gradient, geometry = point.x, point.gradient, self.geometry
         if self._penalty is None and isinstance(geometry, Metric):
             return SMOOTH_MODELS[self._solver](
-                x, gradient, self.curvature, geometry, self._tolerance
+                x, gradient, curvature, geometry, self._tolerance
             )
         penalty = self._penalty or Penalty([(None, p) for p in self._parameters])
         return composite_model(
-            x, gradient, self.curvature, geometry, penalty, self._solver, self._tolerance
+            x, gradient, curvature, geometry, penalty, self._solver, self._tolerance
         )
 
     def _guarded(self, solve: Callable[[], T]) -> T:

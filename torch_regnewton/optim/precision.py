@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..objective.point import Point
@@ -58,8 +57,9 @@ class Scales:
 
     def has_run_away(self, point: Point) -> bool:
         """The parameters or the loss are heading for overflow."""
-        largest = torch.finfo(torch.float64 if point.eps < 1e-10 else torch.float32).max
-        return self.x > largest**0.3 and point.loss < 0 or point.loss < -(largest**0.9)
+        lowest = -1e130 if point.eps < 1e-10 else -1e34  # squares must still fit the solver's dtype
+        far = min(point.eps, 1e-7) ** -2
+        return point.loss < lowest or (point.loss < 0 and self.x > far)
 
 
 @dataclass(frozen=True)

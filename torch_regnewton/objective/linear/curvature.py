@@ -9,7 +9,7 @@ from torch import Tensor
 from ...linalg.operator import InnerProduct, Operator, to_matrix
 from ..curvature import ClosureCurvature
 from ..objective import Objective
-from ..point import Point
+from ..point import Findings, Point
 from ..taps import Tap, Wiring
 from .features import Features, SparseFeatures, cheap_dtypes
 from .metric import StandardizedMetric
@@ -22,6 +22,7 @@ from .preconditioner import (
 )
 from .rows import Probes, RowCurvature
 
+_CHECK_PERIOD = 10
 _SLOW_SOLVE = 50
 """Products in one step that show the preconditioner to be too weak."""
 _MAX_PRODUCT_ERROR = {torch.bfloat16: 0.1, torch.float32: 1e-3}
@@ -36,6 +37,10 @@ class Design:
     features: Features
     metric: StandardizedMetric
     probes: Probes
+    dtypes: list[torch.dtype]
+
+    def dtype(self, found: Findings) -> torch.dtype:
+        return self.dtypes[min(found.precision, len(self.dtypes) - 1)]
 
 
 def linear_curvature(objective: Objective, point: Point) -> "LinearCurvature | None":
@@ -44,8 +49,14 @@ def linear_curvature(objective: Objective, point: Point) -> "LinearCurvature | N
     if not ranks.all(_is_one_layer(taps, objective.used), point.x):
         return None
     design = _design(objective, taps, point.x)
+    found = objective.findings
+    # Two checks, since at zero weights much looks linear; then one now and again. What is found
+    # differs between ranks, and a checkpoint holds only one rank's.
+    trusted = found.checks_passed % _CHECK_PERIOD >= 2 and ranks.group is None
+    found.checks_passed += 1
     try:
-        fit = design.probes.fit(point.backward)
+        wide = torch.promote_types(design.dtype(found), torch.float32)
+        fit = design.probes.fit(point.backward, wide, found, trusted)
     except RuntimeError:  # the generic path meets the same failure, and explains it
         fit = None
     if not ranks.all(fit is not None, point.x) or fit is None:
@@ -71,7 +82,8 @@ def _design(objective: Objective, taps: list[Tap], like: Tensor) -> Design:
         features = kind(chunks, objective.ranks, like)
         packing = Packing(wiring, objective.trainable[wiring.weight])
         probes = Probes(len(features.exact), packing.outputs, objective.trainable, taps[0].output)
-        design = Design(wiring, packing, features, StandardizedMetric(features, packing), probes)
+        metric, dtypes = StandardizedMetric(features, packing), cheap_dtypes(features.exact, packing.outputs)
+        design = Design(wiring, packing, features, metric, probes, dtypes)
     objective.settings.cache["design"] = design
     return design
 
@@ -85,15 +97,8 @@ class LinearCurvature(ClosureCurvature):
         super().__init__(objective, point)
         self.design = design
         self.ridge = ridge if objective.decay is None else ridge + objective.decay
-        self._ladder = cheap_dtypes(design.features.exact, design.packing.outputs)
-        self._dtype = self._ladder[min(objective.findings.precision, len(self._ladder) - 1)]
-        # Weights of order 1 keep the cheap dtype in range whatever the scale of the loss.
-        least, most = map(float, rows.weights.aminmax())
-        self._scale = max(-least, most) or 1.0
-        rows = RowCurvature(rows.weights / self._scale, rows.probabilities)
-        self.rows = rows.to(torch.promote_types(self._dtype, torch.float32))
-        bends_up = least >= -100 * point.eps * most and float(self.ridge.min()) >= 0
-        self.convex = objective.ranks.all(bends_up, ridge)
+        self.rows, self._scale, self._dtype = rows, rows.scale, design.dtype(objective.findings)
+        self.convex = objective.ranks.all(rows.convex and float(self.ridge.min()) >= 0, ridge)
         self._softmax = objective.ranks.all(rows.probabilities is not None, ridge)
 
     def __call__(self, v: Tensor) -> Tensor:
@@ -159,7 +164,7 @@ class LinearCurvature(ClosureCurvature):
     def review(self, vector: Tensor, product: Tensor) -> None:
         findings = self._objective.findings
         slow = self._objective.hvps >= _SLOW_SOLVE
-        if self._dtype != self._ladder[-1]:
+        if self._dtype != self.design.dtypes[-1]:
             # Rounding errors follow the size of the terms of sᵀGs, not of their sum.
             terms, total = float(self.diagonal() @ vector.square()), abs(float(vector @ product))
             limit = _MAX_PRODUCT_ERROR[self._dtype] / torch.finfo(self._dtype).eps

@@ -47,8 +47,8 @@ def full_preconditioner(
     diagonal = centred.diagonal()
     diagonal *= 1 + 16 * torch.finfo(rows.dtype).eps
     if ranks.mean_of(len(weights) - len(index), ridge) > 0:
-        # Rare features may be missing from the sample; assume half a row's worth of each.
-        diagonal[:width] += features.variance * (diagonal[-1] / (2 * 4 * width))
+        # Rare features may be missing from the sample; do not take them for flat.
+        diagonal[:width].clamp_min_(features.variance * (diagonal[-1] / 4))
 
     columns, mean = len(metric.mean), metric.mean
     cross = centred[-1, :columns].clone()

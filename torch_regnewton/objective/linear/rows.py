@@ -10,18 +10,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from ...linalg.operator import random_signs
 from ..backward import Backward, Tensors
+from ..point import Findings
 
 
 @dataclass(frozen=True)
 class RowCurvature:
-    """For each row a matrix D = diag(w), or D = diag(w) − wpᵀ with w ∝ p (softmax).
+    """For each row a matrix scale·D, with D = diag(w), or diag(w) − wpᵀ and w ∝ p (softmax).
 
-    Tensors have shape (outputs, rows).
+    Tensors have shape (outputs, rows), and |w| ≤ 1 keeps a cheap dtype in range whatever the
+    scale of the loss.
     """
 
+    scale: float
+    convex: bool
     weights: Tensor
     probabilities: Tensor | None = None
 
@@ -35,14 +40,20 @@ class RowCurvature:
             return self.weights
         return torch.addcmul(self.weights, self.weights, self.probabilities, value=-1)
 
-    def to(self, dtype: torch.dtype) -> "RowCurvature":
-        def cast(tensor: Tensor) -> Tensor:
-            # Products of entries this small are subnormal, which is very slow on a CPU.
-            tensor = tensor.to(dtype, memory_format=torch.contiguous_format, copy=True)
-            return torch.hardshrink(tensor, torch.finfo(dtype).tiny ** 0.5)
 
-        probabilities = None if self.probabilities is None else cast(self.probabilities)
-        return RowCurvature(cast(self.weights), probabilities)
+def _rows_of(factors: Tensor, logits: Tensor | None, dtype: torch.dtype) -> RowCurvature:
+    """From a diagonal as (rows, outputs), or from softmax's logits and a factor for each row."""
+    least, most = map(float, factors.aminmax())
+    scale = max(-least, most) or 1.0
+    convex = least >= -100 * torch.finfo(factors.dtype).eps * most
+    # Products of smaller entries would be subnormal, which is very slow on a CPU.
+    negligible = torch.finfo(dtype).tiny ** 0.4
+    layout = torch.contiguous_format
+    weights = (factors / scale).mT.to(dtype, memory_format=layout).hardshrink(negligible)
+    if logits is None:
+        return RowCurvature(scale, convex, weights)
+    p = logits.to(dtype).softmax(1).mT.contiguous().hardshrink(negligible)
+    return RowCurvature(scale, convex, p if least == most > 0 else p * weights, p)
 
 
 class Probes:
@@ -57,43 +68,57 @@ class Probes:
             [_varied(p.shape, p, seed=10 + 2 * index + k) for index, p in enumerate(parameters)]
             for k in range(2)
         ]
-        self._second_outputs: Tensor | None = None
 
-    def fit(self, backward: Backward) -> tuple[RowCurvature, Tensors] | None:
-        """The rows' curvature and the diagonal Hessian of any penalty in the closure."""
+    def fit(
+        self, backward: Backward, dtype: torch.dtype, found: Findings, trusted: bool
+    ) -> tuple[RowCurvature, Tensors] | None:
+        """The rows' curvature and the diagonal Hessian of any penalty in the closure.
+
+        `trusted` takes the shape from `found` instead of checking it again.
+        """
         first, second = self._parameters
-        response, direct = self._apply(backward, self._outputs, first)
+        known = trusted and found.softmax_weight > 0
+        response, direct = self._apply(backward, None if known else self._outputs, first)
         penalty = [None if part is None else part / probe for part, probe in zip(direct, first)]
+        if trusted and not found.softmax:
+            return _rows_of(response / self._outputs, None, dtype), penalty
 
-        rows = self._softmax(backward, response) if response.shape[1] > 1 else None
-        if rows is not None:
+        outputs = self._outputs.shape[1]
+        logits = _join([tap.logits.detach().reshape(-1, outputs) for tap in backward.live_taps])
+        if known:
+            return _rows_of(logits.new_full((1, 1), found.softmax_weight), logits, dtype), penalty
+
+        factors = self._softmax_factors(logits, response) if outputs > 1 else None
+        found.softmax, found.softmax_weight = factors is not None, 0.0
+        if factors is None:
+            factors = response / self._outputs
+            rows, probe = _rows_of(factors, None, dtype), _varied(response.shape, response, seed=4)
+            response, direct = self._apply(backward, probe, second)
+            fits = _close(response, factors * probe)
+        else:
+            found.softmax_weight = float(factors) if factors.numel() == 1 else 0.0
+            rows = _rows_of(factors, logits, dtype)
             leak, direct = self._apply(backward, None, second)
             fits = not leak.any()
-        else:
-            if self._second_outputs is None:
-                self._second_outputs = _varied(response.shape, response, seed=4)
-            weights = response / self._outputs
-            rows = RowCurvature(weights.mT)
-            response, direct = self._apply(backward, self._second_outputs, second)
-            fits = _close(response, weights * self._second_outputs)
         for part, diagonal, probe in zip(direct, penalty, second):
             if diagonal is not None:
                 fits &= _close(torch.zeros_like(probe) if part is None else part, diagonal * probe)
         return (rows, penalty) if fits else None
 
-    def _softmax(self, backward: Backward, response: Tensor) -> RowCurvature | None:
-        taps, outputs = backward.live_taps, response.shape[1]
-        p = _join([tap.logits.detach().reshape(-1, outputs) for tap in taps]).softmax(1)
+    def _softmax_factors(self, logits: Tensor, response: Tensor) -> Tensor | None:
+        """c with D = c·(diag(p) − ppᵀ): one for all rows if that fits, else one for each."""
+        p, eps = logits.softmax(1), torch.finfo(logits.dtype).eps
         shape = p * self._outputs
         shape.addcmul_(p, shape.sum(1, keepdim=True), value=-1)
-        eps = torch.finfo(shape.dtype).eps
-        fit = torch.linalg.vecdot(shape, response) / torch.linalg.vecdot(shape, shape).add_(eps**2)
         # Saturated rows are all rounding error, on the scale of the loss's weight on a row.
-        rounding = 100 * eps * len(p) ** 0.5 * fit.abs().mean()
-        error = shape.mul_(fit[:, None]).sub_(response).norm()
-        if not error <= eps ** (1 / 3) * response.norm() + rounding:
-            return None
-        return RowCurvature((p * fit[:, None]).mT, p.mT)
+        rounding, size = 100 * eps * len(p) ** 0.5, response.norm()
+        for width in (shape.numel(), shape.shape[1]):
+            model, seen = shape.view(-1, width), response.reshape(-1, width)
+            factors = (vecdot(model, seen) / vecdot(model, model).add_(eps**2))[:, None]
+            error = torch.addcmul(seen, model, factors, value=-1).norm()
+            if error <= eps**0.5 * size + rounding * factors.abs().mean():
+                return factors
+        return None
 
     def _apply(
         self, backward: Backward, outputs: Tensor | None, parameters: Sequence[Tensor]
