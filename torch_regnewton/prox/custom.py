@@ -92,5 +92,16 @@ class CustomTerm(Term):
             y = self.prox(z + v, t)
             return y, (z + v - y) / t
 
-        free = (jacobian(random_normal(x.shape, x, seed=0)) != 0).to(x.dtype)
-        return Face(free, land, slope, jacobian, lambda v: jacobian(v - jacobian(v)) / t)
+        # One product shows which entries are held, and how much J shrinks the others.
+        probe = random_normal(x.shape, x, seed=0)
+        image = jacobian(probe)
+        free = (image != 0).to(x.dtype)
+        weights = free * (image.norm() / (free * probe).norm()).nan_to_num(0).clamp_max(1)
+        return Face(
+            weights,
+            land,
+            slope=slope,
+            spread=jacobian,
+            bend=lambda v: jacobian(v - jacobian(v)) / t,
+            bend_diagonal=weights * (1 - weights) / t,
+        )

@@ -67,6 +67,7 @@ class Penalty:
             slope=self._join(zeros, (face.slope for face in faces)),
             spread=self._operator([face.spread for face in faces], weights.mul),
             bend=self._operator([face.bend for face in faces], torch.zeros_like),
+            bend_diagonal=self._join(zeros, (face.bend_diagonal for face in faces)),
             needs_guess=any(face.needs_guess for face in faces),
         )
 

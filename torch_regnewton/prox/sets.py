@@ -52,7 +52,13 @@ class Box(Term):
         lower, upper = self._bounds(x)
         # A bound that nothing presses on holds nothing: a saddle there can still be left.
         free = (((lower < x) & (x < upper)) | ((slope == 0) & (lower < upper))).to(x.dtype)
-        return Face(free, lambda v, guess: (x.addcmul(free, v).clamp_(lower, upper), guess))
+
+        def land(v: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+            wanted = x.addcmul(free, v)
+            y = wanted.clamp(lower, upper)
+            return y, guess + (wanted - y) / step
+
+        return Face(free, land)
 
     def reach(self, direction: Tensor) -> float:
         lower, upper = self._bounds(direction)
@@ -133,6 +139,7 @@ class Ball(Term):
             lambda v, guess: (self.prox(x + scale(v, across), step), guess),
             spread=lambda v: scale(v, across),
             bend=lambda v: (v - scale(v, across * across)) / step,
+            bend_diagonal=((1 - across * across) / step).expand_as(x),
             needs_guess=True,
         )
 

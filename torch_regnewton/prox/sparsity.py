@@ -116,6 +116,7 @@ class GroupL1(Term):
             slope=weight * unit,
             spread=lambda v: scale(v, across),
             bend=lambda v: (v - scale(v, across * across)) / step,
+            bend_diagonal=((1 - across * across) / step).expand_as(x),
         )
 
     def _dims(self) -> tuple[int, ...]:

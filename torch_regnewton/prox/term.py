@@ -30,6 +30,8 @@ class Face:
     """v ↦ Sv, unless `weights` is all of S."""
     bend: Operator | None = None
     """v ↦ (I − S²)v/t, unless it may be left out."""
+    bend_diagonal: Tensor | None = None
+    """A diagonal close to `bend`, unless it is zero where `weights` is not."""
     needs_guess: bool = False
     """The next face depends on the guess of ψ′, which costs a Hessian-vector product."""
 

@@ -1,8 +1,7 @@
 """Minimize m(y) = gᵀs + ½sᵀGs + R(y) + ψ(y) over y = x + s.
 
 Each round takes one proximal gradient step, which frees the coordinates that want to move and
-alone guarantees convergence, and then Newton steps on the face of ψ that it found (Moré and
-Toraldo 1991).
+alone guarantees convergence, and then Newton steps on the face of ψ that it found.
 """
 
 import math
@@ -12,14 +11,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.operator import Curvature, random_signs, read
+from ..geometry import EUCLIDEAN, Metric
+from ..linalg.operator import Curvature, Operator, random_signs, read
 from ..prox import Penalty
 from .faces import FaceSystem
 from .regularizers import Regularizer
 
-_MAX_ROUNDS = 100
-_MAX_FACES = 20
+_MAX_ROUNDS = 200
+_MAX_FACES = 3
 _MAX_BACKTRACKS = 30
+_LOOSE = 0.3
+"""The accuracy that is worth having on a face that may not be the last."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Iterate:
     value: float
     """m(y) − m(x)."""
     gradient: Tensor
-    """Of all but ψ."""
+    """Of all of m but ψ."""
     slope: Tensor
     """A guess of ψ′(y)."""
 
@@ -62,9 +64,33 @@ class ActiveSet:
         self, problem: CompositeProblem, regularizer: Regularizer, tolerance: float
     ) -> None:
         self._problem, self._regularizer, self._tolerance = problem, regularizer, tolerance
-        self._penalty, self._boldness = problem.penalty, 1.0
-        self._bowl_diagonal = regularizer.geometry.diagonal(problem.x)
+        self._penalty, geometry = problem.penalty, regularizer.geometry
         self.best = self.origin = self.place(problem.x, torch.zeros_like(problem.x))
+
+        bowl = geometry.diagonal(problem.x)
+        self._resembles: Metric | None = None
+        if problem.known_diagonal is not None:
+            self._diagonal = problem.known_diagonal
+        elif isinstance(geometry, Metric):
+            # A metric is the user's word on what G looks like.
+            self._diagonal = problem.typical_curvature * bowl / bowl.mean()
+            self._resembles = None if geometry is EUCLIDEAN else geometry
+        else:
+            self._diagonal = torch.full_like(bowl, problem.typical_curvature)
+        shift = regularizer.hessian(problem.x)[0]
+        self._scales = (self._diagonal + shift * bowl).clamp_min_(
+            torch.finfo(bowl.dtype).tiny ** 0.5
+        )
+        self._steps = self._penalty.admissible(1 / self._scales)
+        self._goal = max(
+            tolerance * self._size(problem.subgradient),
+            4 * problem.eps * self._size(problem.gradient),
+        )
+        self._forcing = max(tolerance, _LOOSE)
+        self._boldness = 1.0
+        """The proximal gradient step, as a multiple of `_steps`."""
+        self._caution = 0.0
+        """Newton steps also pay ½·caution·Σ scaleᵢ·moveᵢ²."""
 
     def place(self, y: Tensor, product: Tensor, slope: Tensor | None = None) -> Iterate:
         """The iterate at y, given Gs."""
@@ -82,10 +108,9 @@ class ActiveSet:
 
     def start_from(self, earlier: Iterate) -> None:
         """Begin at another regularizer's solution, or part of the way there. Costs no product."""
-        x = self._problem.x
         for halvings in range(_MAX_BACKTRACKS):
             share = 0.5**halvings
-            y = self._penalty.project(x.lerp(earlier.y, share))
+            y = self._penalty.project(self._problem.x.lerp(earlier.y, share))
             trial = self.place(y, share * earlier.product)
             if trial.value < self.best.value:
                 self.best = trial
@@ -93,36 +118,39 @@ class ActiveSet:
                 return
 
     def run(self) -> Iterate:
-        problem = self._problem
-        scale = self._diagonal(self.origin, self._regularizer.hessian(problem.x)[0]).rsqrt()
-        floor = 4 * problem.eps * float((scale * problem.gradient).norm())
-        goal = max(floor, self._tolerance * float((scale * problem.subgradient).norm()))
+        tolerance, goal = self._tolerance, self._goal
         least, idle = math.inf, 0
         for _ in range(_MAX_ROUNDS):
             before = self.best.value
             self._proximal_step()
-            self._newton_steps()
+            settled = self._newton_steps()
             self._regularizer.relax()
-            residual = float(
-                (scale * self._penalty.subgradient(self.best.y, self.best.gradient)).norm()
-            )
-            gain = before - self.best.value
-            stuck = gain <= max(
-                self._noise(self.best), -(self._tolerance**2) * self.best.value / 10
-            )
-            idle = idle + 1 if stuck and residual > least / 2 else 0
-            if residual <= goal or idle > 1:
+            best = self.best
+            residual = self._residual()
+            gain, noise = before - best.value, self._noise(best)
+            # A small residual says little about flat directions that the round did not finish.
+            if residual <= goal and (settled or gain <= noise - tolerance * best.value):
+                break
+            stuck = gain <= noise - tolerance**2 * best.value / 100 and residual > least / 2
+            idle = idle + 1 if stuck else 0
+            if idle > (1 if settled else 4):
                 break
             least = min(least, residual)
         return self.best
 
+    def is_solved(self) -> bool:
+        return self._residual() <= self._goal
+
+    def _residual(self) -> float:
+        return self._size(self._penalty.subgradient(self.best.y, self.best.gradient))
+
+    def _size(self, gradient: Tensor) -> float:
+        return float((gradient * self._scales.rsqrt()).norm())
+
     def _proximal_step(self) -> None:
         start = self.best
-        steps = self._penalty.admissible(
-            1 / self._diagonal(start, self._regularizer.hessian(start.y)[0])
-        )
         for _ in range(_MAX_BACKTRACKS):
-            t = self._boldness * steps
+            t = self._boldness * self._steps
             target = start.y.addcmul(t, start.gradient, value=-1)
             y = self._penalty.prox(target, t)
             move = y - start.y
@@ -136,71 +164,60 @@ class ActiveSet:
                 self.best = trial
                 return
 
-    def _newton_steps(self) -> None:
+    def _newton_steps(self) -> bool:
         """Hold every coordinate that a full step takes to an edge, and solve again.
 
-        On an ill-conditioned model one clipped step is poor, and a search along it would hold
-        only a few coordinates at a time. So m may rise on the way, and the search is a last resort.
+        On an ill-conditioned model a clipped step is poor, and a search along it would hold only
+        a few coordinates at a time. So m may rise on the way. If that does not pay, later rounds
+        are damped, as in Levenberg and Marquardt's method, which curbs only the flat directions.
+        Returns whether the face is solved.
         """
-        start = trial = self.best
-        first = None
+        start = at = self.best
+        tether = self._caution * self._scales
         enough = math.inf
-        for _ in range(_MAX_FACES):
-            system, v, promise = self._newton(trial, enough)
+        promised = flatness = toll = 0.0
+        for count in range(_MAX_FACES):
+            system, precondition = self._system(at, tether)
+            gradient = at.gradient.addcmul(tether, at.y - start.y)
+            v, promise = system.solve(gradient, precondition, self._forcing, enough)
             if promise <= 0:
+                landed = True
                 break
-            first = first or (system, v)
-            expected = trial.value - promise
-            trial = self._land(start, trial, system, v)
-            noise = self._noise(trial)
-            if trial.value <= self.best.value + noise:
-                self.best = trial
-            enough = min(
-                enough, max(noise * self._problem.eps, self._tolerance**2 * max(promise, -expected))
-            )
-            if abs(trial.value - expected) <= noise + self._tolerance * (
-                start.value - min(trial.value, start.value)
-            ):
+            move = system.spread(v)
+            if count == 0:
+                promised, flatness = promise, 2 * promise / float(self._scales @ move.square())
+                enough = self._forcing**2 * (promise - min(start.value, 0))
+            expected = at.value + toll - promise
+            guess = at.slope
+            if system.face.needs_guess:
+                # Bending a step back to the set spoils the gradient; before, it is the multiplier.
+                guess = -gradient - system.hessian_times(move)
+            at = self.move(start, *system.face.land(v, guess))
+            toll, noise = float(tether @ (at.y - start.y).square()) / 2, self._noise(at)
+            if at.value <= self.best.value + noise:
+                self.best = at
+            landed = at.value + toll - expected <= noise + 0.1 * max(start.value - at.value, 0)
+            if landed:
                 break
-        if self.best is start and first:
-            system, v = first
-            for _ in range(_MAX_BACKTRACKS):
-                v = v / 4
-                trial = self.move(start, *system.face.land(v, start.slope))
-                if trial.value <= start.value + self._noise(trial):
-                    self.best = trial
-                    return
 
-    def _newton(self, at: Iterate, enough: float) -> tuple[FaceSystem, Tensor, float]:
+        gain = start.value - self.best.value + self._noise(self.best)
+        settled = landed and self._caution <= flatness / 4 and gain >= 0.3 * promised
+        self._forcing = self._tolerance if settled else max(self._tolerance, _LOOSE)
+        if gain < 0.05 * promised:
+            self._caution = 10 * flatness
+        elif gain >= 0.3 * promised:
+            self._caution /= 4
+        return settled
+
+    def _system(self, at: Iterate, tether: Tensor) -> tuple[FaceSystem, Operator]:
         shift, bowl = self._regularizer.hessian(at.y)
-        diagonal = self._diagonal(at, shift)
-        steps = self._penalty.admissible(1 / diagonal)
-        face = self._penalty.face(at.y, at.slope, steps)
-        system = FaceSystem(face, self._problem.curvature, shift, bowl)
-        if not face.weights.any():
-            return system, face.weights, 0.0
-        precondition = system.preconditioner(
-            self._regularizer.geometry, self._bowl_diagonal, diagonal, steps
+        system = FaceSystem(
+            self._penalty.face(at.y, at.slope, self._steps),
+            self._problem.curvature,
+            lambda move: torch.add(tether * move, bowl(move), alpha=shift),
         )
-        return system, *system.solve(at.gradient, precondition, max(self._tolerance, 1e-6), enough)
-
-    def _land(self, start: Iterate, at: Iterate, system: FaceSystem, v: Tensor) -> Iterate:
-        guess = at.slope
-        if system.face.needs_guess:
-            # Bending the step back to the set spoils the gradient; before that it is a multiplier.
-            guess = -at.gradient - system.hessian_times(system.spread(v))
-        return self.move(start, *system.face.land(v, guess))
-
-    def _diagonal(self, at: Iterate, shift: float) -> Tensor:
-        """A positive estimate of the diagonal of G + shift·∇²d."""
-        problem, geometry = self._problem, self._regularizer.geometry
-        self._bowl_diagonal = bowl = geometry.diagonal(at.y)
-        diagonal = problem.known_diagonal
-        if diagonal is None:
-            diagonal = problem.typical_curvature * bowl / bowl.mean()
-        return torch.add(diagonal, bowl, alpha=shift).clamp_min_(
-            torch.finfo(bowl.dtype).tiny ** 0.5
-        )
+        added = tether.add(self._regularizer.geometry.diagonal(at.y), alpha=shift)
+        return system, system.preconditioner(self._diagonal, added, self._resembles)
 
     def _noise(self, at: Iterate) -> float:
         """The rounding error of `at.value`."""

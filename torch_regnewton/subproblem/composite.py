@@ -50,7 +50,10 @@ class CompositeModel:
         self._may_hide_saddle = dense or tolerance <= EXACT_TOLERANCE
         self._tolerance = 4 * torch.finfo(x.dtype).eps if dense else tolerance
         self._build = lambda: CompositeProblem(
-            x, gradient, MatrixCurvature(curvature, x) if dense else curvature, penalty
+            x,
+            gradient,
+            MatrixCurvature(curvature.dense(x), curvature.convex) if dense else curvature,
+            penalty,
         )
         self._last: Iterate | None = None
         self._escape: tuple[FaceSystem, Tensor, float] | None = None
@@ -60,6 +63,16 @@ class CompositeModel:
     def _problem(self) -> CompositeProblem:
         # Built at the first request, where the caller is ready for non-finite curvature.
         return self._build()
+
+    @cached_property
+    def _sketched(self) -> CompositeProblem | None:
+        problem = self._problem
+        matrix = getattr(problem.curvature, "sketch", lambda: None)()
+        if matrix is None or not problem.curvature.convex:
+            return None
+        return CompositeProblem(
+            problem.x, problem.gradient, MatrixCurvature(matrix, True), problem.penalty
+        )
 
     def regularized(self, damping: float) -> Step:
         """argmin q(y − x) + λρ(x, y) + ψ(y) (Doikov and Nesterov 2023, 11)."""
@@ -89,7 +102,7 @@ class CompositeModel:
             return False
         steps = torch.full_like(self._x, 1 / (problem.typical_curvature or 1.0))
         face = problem.penalty.face(self._x, problem.subgradient - problem.gradient, steps)
-        system = FaceSystem(face, problem.curvature, 0.0, metric.apply)
+        system = FaceSystem(face, problem.curvature, torch.zeros_like)
         found = probe(system, self._x, metric, 0.01)
         if found.values[0] >= -noise * found.values.abs().max():
             return False
@@ -122,6 +135,11 @@ class CompositeModel:
             if start is not None:
                 solver.start_from(start)
             try:
+                if self._sketched:
+                    rehearsal = ActiveSet(self._sketched, regularizer, self._tolerance)
+                    solver.start_from(solver.move(solver.origin, rehearsal.run().y))
+                    if solver.is_solved():
+                        return solver.best
                 return solver.run()
             except Indefinite as found:
                 start, v = solver.best, found.direction / found.direction.abs().max()

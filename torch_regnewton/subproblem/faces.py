@@ -6,20 +6,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry import EUCLIDEAN, Geometry, Metric
-from ..linalg.blocks import Blocks
+from ..geometry import EUCLIDEAN, Metric
 from ..linalg.cg import conjugate_gradients
 from ..linalg.operator import Curvature, NonFiniteCurvature, Operator, read
+from ..linalg.restricted import restricted_solver
 from ..prox.term import Face
 
 _MAX_CG_ITERATIONS = 1000
+_TIGHTEST_CG = 1e-5
 
 
 class MatrixCurvature(Curvature):
     """G held as a matrix, which is its own best preconditioner."""
 
-    def __init__(self, curvature: Curvature, like: Tensor) -> None:
-        self.convex, self._matrix = curvature.convex, curvature.dense(like)
+    def __init__(self, matrix: Tensor, convex: bool) -> None:
+        self._matrix, self._symmetric, self.convex = matrix, (matrix + matrix.mT) / 2, convex
         if not self._matrix.isfinite().all():
             raise NonFiniteCurvature("the Hessian is not finite")
 
@@ -29,9 +30,8 @@ class MatrixCurvature(Curvature):
     def diagonal(self) -> Tensor:
         return self._matrix.diagonal().abs()
 
-    def blocks(self, free: Tensor) -> Blocks:
-        index = torch.arange(len(free), device=free.device)
-        return Blocks(index[None], (self._matrix + self._matrix.mT)[None] / 2)
+    def restricted(self, shift: Tensor) -> Operator:
+        return restricted_solver(self._symmetric, shift)
 
 
 class Indefinite(Exception):
@@ -43,36 +43,40 @@ class Indefinite(Exception):
 
 @dataclass(frozen=True)
 class FaceSystem:
-    """(SAS + (I − S²)/t)·v = −S(r + slope), for the model's Hessian A = G + shift·bowl."""
+    """(SAS + (I − S²)/t)·v = −S(r + slope), where the model's Hessian is A = G + `added`."""
 
     face: Face
     curvature: Curvature
-    shift: float
-    bowl: Operator
+    added: Operator
 
     def spread(self, v: Tensor) -> Tensor:
         return self.face.spread(v) if self.face.spread else self.face.weights * v
 
     def hessian_times(self, move: Tensor) -> Tensor:
-        return torch.add(self.curvature(move), self.bowl(move), alpha=self.shift)
+        return self.curvature(move) + self.added(move)
 
     def __call__(self, v: Tensor) -> Tensor:
         product = self.spread(self.hessian_times(self.spread(v)))
         return product + self.face.bend(v) if self.face.bend else product
 
-    def preconditioner(
-        self, geometry: Geometry, bowl_diagonal: Tensor, diagonal: Tensor, steps: Tensor
-    ) -> Operator:
-        """From the best that is known of G: blocks, its diagonal, or that B resembles it."""
+    def preconditioner(self, diagonal: Tensor, added: Tensor, resembles: Metric | None) -> Operator:
+        """G's own preconditioner, or else a metric that G resembles, or else G's `diagonal`.
+
+        `added` is the diagonal of that part of A.
+        """
+        # With W = diag(weights), WAW + bend = W(A + bend/W²)W, and W = 0 is an infinite shift.
         weights = self.face.weights
-        free, squares = weights != 0, weights * weights
-        bend = (1 - squares) / steps
-        if blocks := getattr(self.curvature, "blocks", lambda free: None)(free):
-            return blocks.solver(weights, bend.addcmul_(squares, bowl_diagonal, value=self.shift))
-        if isinstance(geometry, Metric) and self.curvature.diagonal() is None:
-            scale = (free * bowl_diagonal / bend.addcmul_(squares, diagonal)).sqrt_()
-            return lambda residual: scale * geometry.solve(scale * residual)
-        return (free / bend.addcmul_(squares, diagonal)).mul
+        free = weights != 0
+        if self.face.bend_diagonal is not None:
+            added = added.addcdiv(self.face.bend_diagonal, weights * weights)
+        shift, undo = torch.where(free, added, math.inf), torch.where(free, 1 / weights, 0)
+        if solve := getattr(self.curvature, "restricted", lambda shift: None)(shift):
+            return lambda residual: undo * solve(undo * residual)
+        inverse = undo * undo / (diagonal + shift).clamp_min(torch.finfo(shift.dtype).tiny ** 0.5)
+        if resembles is None:
+            return inverse.mul
+        scale = (inverse * resembles.diagonal(inverse)).sqrt_()
+        return lambda residual: scale * resembles.solve(scale * residual)
 
     def solve(
         self, gradient: Tensor, precondition: Operator, tolerance: float, enough: float
@@ -88,7 +92,7 @@ class FaceSystem:
             shift=0.0,
             metric=EUCLIDEAN,
             preconditioner=precondition,
-            tolerance=min(tolerance, math.sqrt(2 * enough / energy)),
+            tolerance=max(_TIGHTEST_CG, min(tolerance, math.sqrt(2 * enough / energy))),
             max_iterations=min(_MAX_CG_ITERATIONS, 4 * len(rhs)),
         )
         if path.indefinite:
