@@ -22,7 +22,7 @@ from .minibatch.changes import Changes
 from .minibatch.step import minibatch_step
 from .run import Outcome, Run, lr_scaler, scale_by_lr
 
-_LOOSEST_TOLERANCE = 0.25
+_LOOSEST_TOLERANCE = 0.2
 _TIGHTEST_TOLERANCE = 0.01
 _FIRST_REACH = 30.0
 
@@ -100,7 +100,7 @@ class SearchedNewton(NewtonOptimizer):
         minibatch, changes = self._expects_minibatch(), Changes()
         if self._minibatch is None and not run.minimizing:
             changes = Changes(**run.state.get("changes", {})).after(point, run.loss_jump)
-            minibatch |= changes.just_jumped
+            minibatch |= changes.just_jumped and point.gradient_size > 0  # else it is a saddle
         averaged = run.state.pop("minibatch", {})
         if minibatch:
             parameters = [p for group in self.param_groups for p in group["params"]]
@@ -125,8 +125,9 @@ class SearchedNewton(NewtonOptimizer):
         if descent.status == "running":
             local.curvature.review(step.vector, step.product)
         # Solving more exactly than the model predicts the gradient is wasted (Eisenstat, Walker).
+        # Half the root of that error was fastest on logistic problems.
         surprise = trial.gradient_error / (trial.grad_norm or math.inf)
-        tolerance = min(_LOOSEST_TOLERANCE, max(_TIGHTEST_TOLERANCE, surprise))
+        tolerance = min(_LOOSEST_TOLERANCE, max(_TIGHTEST_TOLERANCE, math.sqrt(surprise) / 2))
         exact_slope = end is descent.point and self._search != "auto"
         slope = step.penalty_slope if exact_slope else None
         run.state.update(H=descent.next_H, tolerance=tolerance, penalty_slope=slope)
