@@ -25,7 +25,7 @@ from ..run import Outcome, lr_scaler
 from .moments import MEAN_MEMORY, SQUARE_MEMORY, Moments, newest_weight
 
 _RESTRAINT, _RESTRAINT_STEPS = 3.0, 200
-_FIRST_GAIN = 0.01
+_FIRST_GAIN, _FIRST_MOVE = 0.01, 0.04
 _MAX_TRIALS = 12
 _MAX_SURPRISE = 10.0
 
@@ -93,9 +93,8 @@ def minibatch_step(
     if not 0 < grad_norm < math.inf:
         return Outcome(point), saved
     averages.grad_norm = averages.add(averages.grad_norm, grad_norm, MEAN_MEMORY)
-    if averages.count == 1:  # a guess that would gain a small part of the loss; trials check it
-        loss = abs(point.loss) or point.gradient_size
-        averages.curvature = bounded(grad_norm / (_FIRST_GAIN * loss) * grad_norm)
+    if averages.count == 1:
+        averages.curvature = _first_curvature(point, model, grad_norm)
 
     curvature = averages.curvature
     restraint = _RESTRAINT * math.sqrt(1 + averages.count / _RESTRAINT_STEPS)
@@ -138,6 +137,13 @@ def _update_model(
     steps = penalty.admissible(torch.cat(diagonals).to(layout.dtype).square())
     penalized = layout.spread([group["prox"] is not None for group in objective.groups]).bool()
     return _Model(mean, torch.where(penalized, steps * mean, direction), steps)
+
+
+def _first_curvature(point: Point, model: _Model, grad_norm: float) -> float:
+    """A κ for which Newton's step would change both the loss and the parameters a little."""
+    by_loss = grad_norm / (_FIRST_GAIN * (abs(point.loss) or point.gradient_size)) * grad_norm
+    by_size = float(model.direction.norm()) / (_FIRST_MOVE * float(point.x.norm()) or math.inf)
+    return bounded(max(by_loss, by_size))
 
 
 def _shorten_until_safe(
