@@ -40,6 +40,8 @@ class Prox(Protocol):
 class CustomTerm(Term):
     """Finds the rest of a `Term` by calling the proximal map."""
 
+    blur = 1 / _MAPPING_REACH
+
     def __init__(self, own: Prox) -> None:
         self._own = own
 
@@ -81,6 +83,7 @@ class CustomTerm(Term):
         # A step this long sets z well apart from the kinks, and stops a move at the first of them.
         t = size / steepness if size and steepness else float(step)
         z = x + t * slope
+        z += x - self.prox(z, t)  # undo the rounding error in `slope`, which t magnifies
         base = self.prox(z, t)
         width = torch.finfo(x.dtype).eps ** 0.5 * (float(z.norm()) or 1.0)
 
@@ -100,7 +103,7 @@ class CustomTerm(Term):
         return Face(
             weights,
             land,
-            slope=slope,
+            slope=(z - base) / t,
             spread=jacobian,
             bend=lambda v: jacobian(v - jacobian(v)) / t,
             bend_diagonal=weights * (1 - weights) / t,

@@ -18,12 +18,14 @@ class Penalty:
     def __init__(self, entries: Iterable[tuple[Any, Tensor]]) -> None:
         self._terms: list[Term] = []
         self._places: list[tuple[slice, torch.Size]] = []
+        self._parameter_eps = 0.0
         start = 0
         for prox, parameter in entries:
             stop = start + parameter.numel() * (2 if parameter.is_complex() else 1)
             if prox is not None and stop > start:
                 self._terms.append(bind(prox, parameter))
                 self._places.append((slice(start, stop), parameter.shape))
+                self._parameter_eps = max(self._parameter_eps, torch.finfo(parameter.dtype).eps)
             start = stop
 
     def value(self, x: Tensor) -> float:
@@ -48,6 +50,10 @@ class Penalty:
         """The shortest element of gradient + ∂ψ(x); for the user's own ψ, an estimate of it."""
         parts = zip(self._terms, self._parts(x), self._parts(gradient))
         return self._join(gradient, (term.subgradient(part, g) for term, part, g in parts))
+
+    def subgradient_error(self, eps: float) -> float:
+        """Its rounding error relative to the gradient, if the flat vector's own is `eps`."""
+        return max([4 * eps, self._parameter_eps, *(4 * eps * term.blur for term in self._terms)])
 
     def face(self, x: Tensor, slope: Tensor, steps: Tensor) -> Face:
         """The product of the tensors' faces."""

@@ -41,6 +41,8 @@ class Term:
 
     separable = False
     """ψ is a sum over the entries, so each may have a step of its own."""
+    blur = 1.0
+    """How much `subgradient` magnifies rounding errors."""
 
     def bind(self, parameter: Tensor) -> "Term":
         """Check the arguments against `parameter`, and allow for the rounding of its dtype."""

@@ -47,6 +47,9 @@ class CompositeProblem:
         self.penalty_value = penalty.value(x)
         self.subgradient = penalty.subgradient(x, gradient)
         self.eps = torch.finfo(x.dtype).eps
+        # However hard the gradient presses on a coordinate that is held, that costs no accuracy.
+        error = penalty.subgradient_error(self.eps)
+        self.gradient_error = error * gradient.masked_fill(self.subgradient == 0, 0)
         self.known_diagonal = curvature.diagonal()
 
     @cached_property
@@ -82,15 +85,14 @@ class ActiveSet:
             torch.finfo(bowl.dtype).tiny ** 0.5
         )
         self._steps = self._penalty.admissible(1 / self._scales)
-        self._goal = max(
-            tolerance * self._size(problem.subgradient),
-            4 * problem.eps * self._size(problem.gradient),
-        )
+        size, rounding = self._size(problem.subgradient), self._size(problem.gradient_error)
+        self._goal = max(tolerance * size, rounding)
         self._forcing = max(tolerance, _LOOSE)
         self._boldness = 1.0
         """The proximal gradient step, as a multiple of `_steps`."""
-        self._caution = 0.0
-        """Newton steps also pay ½·caution·Σ scaleᵢ·moveᵢ²."""
+        self._caution = rounding / max(size, rounding) if rounding else 0.0
+        """Newton steps also pay ½·caution·Σ scaleᵢ·moveᵢ², which starts just high enough to keep
+        the gradient's rounding error from driving them along flat directions."""
 
     def place(self, y: Tensor, product: Tensor, slope: Tensor | None = None) -> Iterate:
         """The iterate at y, given Gs."""
@@ -118,25 +120,32 @@ class ActiveSet:
                 return
 
     def run(self) -> Iterate:
-        tolerance, goal = self._tolerance, self._goal
-        least, idle = math.inf, 0
+        tolerance, idle = self._tolerance, 0
+        kept, least = self.best, self._residual()
+        if kept is self.origin and least <= self._goal:
+            return kept
         for _ in range(_MAX_ROUNDS):
             before = self.best.value
             self._proximal_step()
             settled = self._newton_steps()
             self._regularizer.relax()
-            best = self.best
-            residual = self._residual()
+            best, residual = self.best, self._residual()
             gain, noise = before - best.value, self._noise(best)
+            stuck = gain <= noise - tolerance**2 * best.value / 100 and residual > least / 2
+            # Where rounding hides the change of m, the residual decides.
+            if best.value < kept.value - noise or residual < least:
+                kept, least = best, residual
+            rounding = (
+                16 * self._problem.eps * self._size(best.product * (best.y != self._problem.x))
+            )
+            goal = max(self._goal, rounding)
             # A small residual says little about flat directions that the round did not finish.
             if residual <= goal and (settled or gain <= noise - tolerance * best.value):
                 break
-            stuck = gain <= noise - tolerance**2 * best.value / 100 and residual > least / 2
             idle = idle + 1 if stuck else 0
             if idle > (1 if settled else 4):
                 break
-            least = min(least, residual)
-        return self.best
+        return kept
 
     def is_solved(self) -> bool:
         return self._residual() <= self._goal
@@ -222,5 +231,6 @@ class ActiveSet:
     def _noise(self, at: Iterate) -> float:
         """The rounding error of `at.value`."""
         problem = self._problem
-        terms = float(problem.gradient.abs() @ (problem.x.abs() + at.y.abs()))
+        sizes = (problem.x.abs() + at.y.abs()).masked_fill_(at.y == problem.x, 0)
+        terms = float(problem.gradient.abs() @ sizes)
         return 4 * problem.eps * (terms + abs(problem.penalty_value))

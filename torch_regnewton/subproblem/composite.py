@@ -67,7 +67,7 @@ class CompositeModel:
     @cached_property
     def _sketched(self) -> CompositeProblem | None:
         problem = self._problem
-        matrix = getattr(problem.curvature, "sketch", lambda: None)()
+        matrix = problem.curvature.sketch()
         if matrix is None or not problem.curvature.convex:
             return None
         return CompositeProblem(
@@ -88,9 +88,11 @@ class CompositeModel:
         most_damping = math.sqrt(H / 2) * math.sqrt(
             self._geometry.dual_norm(self._problem.subgradient)
         )
-        regularizer = CubicRegularizer(self._geometry, self._x, H, most_damping / 10)
+        least_damping = max(most_damping / 10, -self._least_curvature)
+        regularizer = CubicRegularizer(self._geometry, self._x, H, least_damping)
         best = self._solve(regularizer, self._last)
-        for start in self._escapes(H):
+        # With G + λB ⪰ 0 the step is a global minimizer (Nesterov and Polyak 2006, 2.5).
+        if regularizer.damping(best.y) < -self._least_curvature and (start := self._way_out(H)):
             best = min(best, self._solve(regularizer, start), key=lambda end: end.value)
         return self._step(best, regularizer)
 
@@ -103,8 +105,9 @@ class CompositeModel:
         steps = torch.full_like(self._x, 1 / (problem.typical_curvature or 1.0))
         face = problem.penalty.face(self._x, problem.subgradient - problem.gradient, steps)
         system = FaceSystem(face, problem.curvature, torch.zeros_like)
-        found = probe(system, self._x, metric, 0.01)
-        if found.values[0] >= -noise * found.values.abs().max():
+        held = (face.weights == 0) / steps
+        found = probe(lambda v: system(v).addcmul(held, v), self._x, metric, 0.01)
+        if found.values[0] >= -max(noise, problem.eps**0.5) * found.values.abs().max():
             return False
         v = found.eigenvector(0)[0]
         length = metric.norm(system.spread(v))
@@ -112,10 +115,10 @@ class CompositeModel:
         self._least_curvature = min(self._least_curvature, self._escape[2])
         return True
 
-    def _escapes(self, H: float) -> list[Iterate]:
-        """Both ways along the negative curvature, as far as the cubic term lets a step go."""
+    def _way_out(self, H: float) -> Iterate | None:
+        """The better way along the negative curvature, as far as the cubic term lets a step go."""
         if self._escape is None:
-            return []
+            return None
         system, v, curvature = self._escape
         placer = ActiveSet(self._problem, CubicRegularizer(self._geometry, self._x, H, 0.0), 1.0)
         slope = self._problem.subgradient - self._problem.gradient
@@ -124,10 +127,10 @@ class CompositeModel:
             for shrinks in range(_MAX_SHRINKS):
                 length = -2 * curvature / H / 4**shrinks
                 start = placer.move(placer.origin, *system.face.land(sign * length * v, slope))
-                if start.change <= start.value < 0:
+                if start.value < 0:
                     starts.append(start)
                     break
-        return starts
+        return min(starts, key=lambda start: start.value, default=None)
 
     def _solve(self, regularizer: Regularizer, start: Iterate | None) -> Iterate:
         for _ in range(_MAX_RESTARTS):

@@ -70,7 +70,7 @@ class FaceSystem:
         if self.face.bend_diagonal is not None:
             added = added.addcdiv(self.face.bend_diagonal, weights * weights)
         shift, undo = torch.where(free, added, math.inf), torch.where(free, 1 / weights, 0)
-        if solve := getattr(self.curvature, "restricted", lambda shift: None)(shift):
+        if solve := self.curvature.restricted(shift):
             return lambda residual: undo * solve(undo * residual)
         inverse = undo * undo / (diagonal + shift).clamp_min(torch.finfo(shift.dtype).tiny ** 0.5)
         if resembles is None:
@@ -96,6 +96,9 @@ class FaceSystem:
             max_iterations=min(_MAX_CG_ITERATIONS, 4 * len(rhs)),
         )
         if path.indefinite:
-            raise Indefinite(self.spread(path.legs[-1]))
-        v = torch.stack(path.legs).sum(0)
+            # Errors in S or in G can fake this, and then the path so far is the answer.
+            move = self.spread(path.legs.pop())
+            if not self.curvature.convex and move.any() and move @ self.hessian_times(move) <= 0:
+                raise Indefinite(move)
+        v = sum(path.legs, torch.zeros_like(rhs))
         return v, float(rhs @ v) / 2
