@@ -44,3 +44,12 @@ def load(name, folder=None, dtype=torch.float64):
     if hasattr(features, "toarray"):
         features = features.toarray()
     return torch.tensor(features, dtype=dtype).contiguous(), torch.tensor(labels)
+
+
+def load_sparse(name, folder):
+    """Features as a CSR tensor, and labels."""
+    features, labels = load_arrays(name, folder)
+    parts = features.indptr, features.indices, features.data
+    return torch.sparse_csr_tensor(*parts, features.shape, check_invariants=True), torch.tensor(
+        labels
+    )

@@ -50,3 +50,17 @@ def logistic_head(features, labels):
         targets = labels.to(features.dtype)[:, None]
         return Head(features, targets, 1, F.binary_cross_entropy_with_logits)
     return Head(features, labels, classes, F.cross_entropy)
+
+
+def embeddings(rows, features, classes):
+    """Generated data like a backbone's: overlapping classes, an offset, a power-law spectrum."""
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator, dtype=torch.float64)
+
+    rank = min(features, 512)
+    labels = torch.arange(rows) % classes
+    mixing = normal(rank, features) * (torch.arange(1, rank + 1)[:, None] ** -0.6)
+    latent = normal(rows, rank).add_(normal(classes, rank)[labels], alpha=2 / rank**0.5)
+    return (latent @ (mixing / 4)).add_(normal(features) / 2), labels

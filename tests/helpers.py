@@ -4,6 +4,11 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from torch_regnewton.objective.objective import Objective, Settings
+from torch_regnewton.objective.point import Findings
+from torch_regnewton.objective.ranks import Ranks
+from torch_regnewton.objective.select import curvature_at
+
 F64 = torch.float64
 
 
@@ -66,6 +71,14 @@ def gradient_norm(loss_of, parameters, weight_decay=0.0):
     parameters = [p for p in parameters if p.requires_grad]
     gradient = flat(torch.autograd.grad(loss_of(), parameters))
     return float((gradient + weight_decay * flat(parameters)).norm())
+
+
+def curvature_for(loss_of, parameters, gauss_newton=False, low_memory=False):
+    """The operator that a step would use here."""
+    groups = [{"params": list(parameters), "weight_decay": 0.0, "prox": None}]
+    settings = Settings(low_memory, not low_memory, Ranks(), gauss_newton)
+    objective = Objective(loss_of, groups, settings, Findings())
+    return curvature_at(objective, objective.start(), 1)
 
 
 def rosenbrock(x):

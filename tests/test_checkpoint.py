@@ -75,7 +75,7 @@ def test_an_optimizer_with_a_logger_can_be_copied(method, tmp_path):
 @pytest.mark.parametrize("fault", ["version", "class", "shapes", "foreign"])
 def test_an_unsuitable_state_is_refused_and_changes_nothing(fault):
     model = linear(60)
-    optimizer = RegNewton(model.parameters(), lr=0.5)
+    optimizer = RegNewton(model.parameters(), lr=0.5, minibatch=False)
     optimizer.step(cross_entropy(model, X, y))
     other = {"class": CubicNewton, "foreign": torch.optim.Adam}.get(fault, RegNewton)
     saved = other(linear(7 if fault == "shapes" else 60).parameters()).state_dict()

@@ -120,7 +120,8 @@ def test_step_returns_the_first_calls_value_and_leaves_plain_gradients(method):
 
 def test_minimize_calls_the_closure_once_a_trial(method):
     model, reports = linear(), []
-    method(model.parameters(), logger=reports.append).minimize(cross_entropy(model, X, y))
+    optimizer = method(model.parameters(), search="doubling", H=1e-3, logger=reports.append)
+    optimizer.minimize(cross_entropy(model, X, y))
     assert sum(r.closure_calls for r in reports) == 1 + sum(r.trials for r in reports)
 
 

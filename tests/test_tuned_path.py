@@ -7,6 +7,7 @@ from helpers import (
     F64,
     classification,
     cross_entropy,
+    curvature_for,
     flat,
     gradient_norm,
     linear,
@@ -17,10 +18,6 @@ from helpers import (
 from torch_regnewton import RegNewton
 from torch_regnewton.objective.linear import features
 from torch_regnewton.objective.linear.curvature import LinearCurvature
-from torch_regnewton.objective.objective import Objective, Settings
-from torch_regnewton.objective.point import Findings
-from torch_regnewton.objective.ranks import Ranks
-from torch_regnewton.objective.select import curvature_at
 
 X, y = classification(60, 5)
 ONE_HOT, WEIGHTS = F.one_hot(y).double(), torch.linspace(0, 2, 60, dtype=F64)
@@ -60,18 +57,10 @@ LOOKALIKES = {
 }
 
 
-def operator_for(loss, parameters):
-    groups = [{"params": parameters, "weight_decay": 0.0, "prox": None}]
-    objective = Objective(
-        lambda: loss(*parameters), groups, Settings(False, True, Ranks()), Findings()
-    )
-    return curvature_at(objective, objective.start(), 1)
-
-
 def assert_matches_autograd(loss, parameters, tuned, tolerance=1e-11):
     directions = tuple(torch.randn_like(p) for p in parameters)
     expected = flat(torch.autograd.functional.vhp(loss, tuple(parameters), directions)[1])
-    curvature = operator_for(loss, parameters)
+    curvature = curvature_for(lambda: loss(*parameters), parameters)
     assert isinstance(curvature, LinearCurvature) == tuned
     assert torch.dist(curvature(flat(directions)), expected) <= tolerance * expected.norm()
 

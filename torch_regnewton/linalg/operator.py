@@ -47,6 +47,14 @@ class Curvature:
         """An approximate inverse of G + shift·B, if one is known. Each call factorizes."""
         return None
 
+    def restricted(self, shift: Tensor) -> Operator | None:
+        """An approximate inverse of G + diag(shift); an infinite shift holds its coordinate."""
+        return None
+
+    def sketch(self) -> Tensor | None:
+        """A matrix close to G, if one costs only a few products."""
+        return None
+
 
 def to_matrix(operator: Operator, like: Tensor) -> Tensor:
     return torch.stack([operator(column) for column in identity(len(like), like)], dim=1)

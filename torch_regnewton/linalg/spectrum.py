@@ -19,6 +19,8 @@ class Spectrum:
     """c."""
     lift: Callable[[Tensor], tuple[Tensor, Tensor]]
     """y ↦ (s, Gs)."""
+    axes: Tensor | None = None
+    """The matrix that takes y to s, if the subspace is the whole space."""
 
     def eigenvector(self, index: int) -> tuple[Tensor, Tensor]:
         """One axis of the subspace, and G times it."""
@@ -43,7 +45,7 @@ def dense_spectrum(hessian: Tensor, gradient: Tensor, metric: Tensor | None = No
         step = vectors @ y
         return step, hessian @ step
 
-    return Spectrum(values, gradient @ vectors, lift)
+    return Spectrum(values, gradient @ vectors, lift, vectors)
 
 
 def span_spectrum(

@@ -30,7 +30,7 @@ class StepReport:
     damping: float
     """λ in (G + λB)s = −g."""
     trials: int
-    """Trial points of this step; all but one were rejected."""
+    """Values of H that this step tried; all but the last were rejected."""
     hvps: int
     """Hessian-vector products of this step."""
     closure_calls: int

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from .grads import hold_foreign_gradients, set_grad
+from .graph import kind, nodes_below
 from .taps import Tap, Taps, is_tap
 
 Tensors = list[Tensor | None]
@@ -22,6 +23,8 @@ class Backward:
         self.parameters = parameters
         self.taps = Taps(parameters)
         self.losses: list[Tensor] = []
+        self.roots: list[Tensor] = []
+        """The terms with their graphs, if those are kept."""
         self.gradients: Tensors = [None] * len(parameters)
         self.direct: Tensors = [None] * len(parameters)
         """The part of the gradient that passes through no tap, with its graph."""
@@ -36,6 +39,8 @@ class Backward:
         if not self.losses:
             self.found_gradients = hold_foreign_gradients(self.parameters)
         self.losses.append(loss.detach())
+        if self._keep_graph:
+            self.roots.append(loss)
         if self._inspect:
             self.custom_functions.update(_custom_functions(loss))
             self.plain |= "CheckpointFunction" in self.custom_functions
@@ -133,12 +138,6 @@ def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
 
 def _custom_functions(loss: Tensor) -> Iterator[str]:
     """Names of the autograd Functions written in Python that `loss` depends on."""
-    seen, pending = set(), [loss.grad_fn]
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
+    for node in nodes_below([loss.grad_fn]):
         if isinstance(node, BackwardCFunction) and not is_tap(node):
-            yield type(node).__name__.removesuffix("Backward")
-        pending.extend(parent for parent, _ in node.next_functions)
+            yield kind(node)

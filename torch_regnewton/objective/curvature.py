@@ -1,11 +1,14 @@
 """Hessian-vector products for any closure, with fallbacks where autograd has none."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from ..geometry import Metric
 from ..linalg.operator import Curvature, identity, random_signs
 from .backward import Backward, Tensors
+from .graph import CannotSplit
 from .objective import Objective
 from .point import Point
 
@@ -16,12 +19,15 @@ _AUDIT_TOLERANCE = 0.02
 class ClosureCurvature(Curvature):
     """G at one point: by double backward if that works, else by differencing gradients."""
 
-    preconditioned = False
-    """Whether `preconditioner` has something to offer."""
-
     def __init__(self, objective: Objective, point: Point) -> None:
         self._objective, self._point = objective, point
         self._failures = 0
+        self._dense: Tensor | None = None
+
+    @property
+    def solver(self) -> str | None:
+        """The solver that can exploit this operator's structure, if there is one."""
+        return None
 
     @property
     def noise(self) -> float:
@@ -45,6 +51,11 @@ class ClosureCurvature(Curvature):
         return product if objective.decay is None else torch.addcmul(product, objective.decay, v)
 
     def dense(self, like: Tensor) -> Tensor:
+        if self._dense is None:
+            self._dense = self._assemble(like)
+        return self._dense
+
+    def _assemble(self, like: Tensor) -> Tensor:
         objective = self._objective
         if self._failures or objective.findings.differenced or objective.settings.low_memory:
             return super().dense(like)
@@ -63,8 +74,13 @@ class ClosureCurvature(Curvature):
         """A norm in which this problem is well scaled, if one is known."""
         return None
 
+    def gradient_at(self, other: Point) -> Tensor:
+        """The gradient at a nearby point, as far as this curvature can account for it."""
+        return other.gradient
+
     def degrade(self) -> bool:
         """After a non-finite product: difference gradients here, and failing that take G = 0."""
+        self._dense = None
         self._failures += 2 if self._objective.closure is None else 1
         return self._failures <= 2
 
@@ -93,17 +109,29 @@ class ClosureCurvature(Curvature):
         directions = objective.directions(v)
         objective.move_to(self._point.x)
         if not objective.settings.low_memory:
-            return objective.gather(_hessian_times(self._point.backward, directions))
+            return objective.gather(self._guarded_times(self._point.backward, directions))
 
         total = torch.zeros_like(v)
 
         def consume(loss: Tensor) -> None:
             term = objective.new_backward(keep_graph=True)
             term(loss)
-            total.add_(objective.gather(_hessian_times(term, directions)))
+            total.add_(objective.gather(self._guarded_times(term, directions)))
 
         objective.repeat(consume)
         return total
+
+    def _times(self, backward: Backward, directions: Sequence[Tensor]) -> Tensors:
+        return backward.hessian_times(directions)
+
+    def _guarded_times(self, backward: Backward, directions: Sequence[Tensor]) -> Tensors:
+        """Tell autograd's failures from the closure's own, which must reach the user."""
+        try:
+            return self._times(backward, directions)
+        except (torch.OutOfMemoryError, CannotSplit):
+            raise
+        except RuntimeError as error:
+            raise _NoSecondDerivative(str(error)) from error
 
     def _differenced(self, v: Tensor) -> Tensor:
         objective, point = self._objective, self._point
@@ -125,13 +153,3 @@ class ClosureCurvature(Curvature):
 
 class _NoSecondDerivative(RuntimeError):
     pass
-
-
-def _hessian_times(backward: Backward, directions: list[Tensor]) -> Tensors:
-    """Tell autograd's failures from the closure's own, which must reach the user."""
-    try:
-        return backward.hessian_times(directions)
-    except torch.OutOfMemoryError:
-        raise
-    except RuntimeError as error:
-        raise _NoSecondDerivative(str(error)) from error

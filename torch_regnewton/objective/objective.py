@@ -1,7 +1,8 @@
 """One step's view of the user's closure."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -73,7 +74,7 @@ class Objective:
         else:
             watchers = {**self._taps(backward), **self._replay.handlers(), **(also or {})}
             try:
-                with self.ranks.discovering():
+                with self.ranks.discovering(), self._sharing_failure():
                     self.returned = self._run(backward, watchers)
             finally:
                 self._replay.end_first_call()
@@ -94,7 +95,8 @@ class Objective:
 
     def resume(self, point: Point, previous: "Objective") -> Point | None:
         """Start from the previous step's last evaluation, if a new call would only repeat it."""
-        if not previous.repeatable or self._signature() != previous.signature:
+        same = previous.repeatable and self._signature() == previous.signature
+        if not self.ranks.all(same, point.x):
             return None
         self._select(previous.used)
         self._location = self.layout.read()
@@ -106,7 +108,8 @@ class Objective:
         if self.layout.eps > torch.finfo(x.dtype).eps:
             self._location = self.layout.read()
         backward = self.new_backward(keep_graph=not self.settings.low_memory)
-        self.repeat(backward, {**self._taps(backward), **(also or {})})
+        with self._sharing_failure():
+            self.repeat(backward, {**self._taps(backward), **(also or {})})
         loss, gradient, used = self._reduce(backward)
         self._same_parameters &= used == self.used
         return self._point(self._location, loss, self._restrict(gradient), backward)
@@ -189,7 +192,8 @@ class Objective:
             self.switch_to_differences("reentrant checkpointing has no second derivative")
 
     def _taps(self, backward: Backward) -> Handlers:
-        wanted = self.settings.tuned and self.findings.linear and not self.findings.differenced
+        possible = self.findings.linear and not self.findings.differenced
+        wanted = possible and self.settings.tuned and not self.settings.gauss_newton
         return backward.taps.handlers() if wanted else {}
 
     def _run(self, consume: Callable[[Tensor], None], also: Handlers) -> Any:
@@ -216,6 +220,19 @@ class Objective:
         pieces = vector.split(self._everything.sizes)
         return torch.cat([pieces[i] for i in self.used]).to(self.layout.device, self.layout.dtype)
 
+    @contextmanager
+    def _sharing_failure(self) -> Iterator[None]:
+        """If the closure raises, tell the ranks that wait in `_reduce`."""
+        try:
+            yield
+        except Exception:
+            if self.ranks.group is not None:
+                message = self._original.new_zeros(self._everything.size + 2 + len(self.trainable))
+                message[self._everything.size] = 1
+                with suppress(RuntimeError):  # the group itself may be what failed
+                    self.ranks.mean(message)
+            raise
+
     def _reduce(self, backward: Backward) -> tuple[float, Tensor, list[int]]:
         """Loss, gradient and the positions of the parameters in use, over all ranks."""
         gradient = self._everything.flatten(backward.gradients)
@@ -223,10 +240,12 @@ class Objective:
         flags = [float(part is not None) for part in backward.gradients]
         backward.gradients = []
         if self.ranks.group is not None:
-            tail = gradient.new_tensor([loss, *flags])
+            tail = gradient.new_tensor([0.0, loss, *flags])
             mean = self.ranks.mean(torch.cat([gradient, tail]))
             gradient, tail = mean.split([len(gradient), len(tail)])
-            loss, *flags = tail.tolist()
+            failed, loss, *flags = tail.tolist()
+            if failed:
+                raise RuntimeError("The closure raised an exception on another rank; see its log.")
         return loss, gradient, [index for index, flag in enumerate(flags) if flag]
 
     def _point(self, x: Tensor, loss: float, closure_gradient: Tensor, backward: Backward) -> Point:

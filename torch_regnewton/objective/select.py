@@ -2,6 +2,7 @@
 
 from .curvature import ClosureCurvature
 from .linear.curvature import linear_curvature
+from .network.curvature import GaussNewtonCurvature
 from .objective import Objective
 from .point import Point
 
@@ -14,7 +15,11 @@ def curvature_at(objective: Objective, point: Point, step_number: int) -> Closur
     audit_due = step_number & (step_number - 1) == 0
     if found.custom_functions and audit_due and not found.differenced:
         generic.audit()
-    if objective.settings.tuned and found.linear and not found.differenced:
+    if found.differenced:
+        return generic
+    if objective.settings.gauss_newton:
+        return GaussNewtonCurvature(objective, point)
+    if objective.settings.tuned and found.linear:
         if tuned := linear_curvature(objective, point):
             return tuned
         found.linear = False

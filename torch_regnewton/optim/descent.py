@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from ..geometry import Geometry
+from ..objective.curvature import ClosureCurvature
 from ..objective.point import Point
 from ..search import Search, Trial, auto
 from ..subproblem.step import Step
-from .line import better_length
 from .precision import Comparison, compare, loss_noise
+from .refine import adjust_length, follow_valley
 from .run import Run
 
 _MAX_TRIALS = 100
@@ -44,18 +45,25 @@ def descend(
     cubic: bool,
     escaping: bool = False,
     evaluate: Callable[[Tensor], Point] | None = None,
+    curvature: ClosureCurvature | None = None,
 ) -> Descent:
     """`escaping` means that the gradient is spent, and only negative curvature can gain.
 
-    `evaluate` stands in for the objective, to descend on another function.
+    `evaluate` stands in for the objective, to descend on another function. Given the
+    `curvature`, the automatic search also refines its trial points.
     """
     H = first_H
+    curvature = curvature if search is auto else None
     grad_norm = geometry.dual_norm(point.subgradient)
     for attempt in range(_MAX_TRIALS):
         step = propose(H)
         new = (evaluate or run.objective.evaluate)(step.target)
+        if curvature is not None:
+            new = follow_valley(run.objective, curvature, point, new, step)
         comparison = compare(point, new, step, run.scales)
-        trial = _trial(H, first_H, attempt, point, new, step, comparison, geometry, grad_norm, cubic)
+        trial = _trial(
+            H, first_H, attempt, point, new, step, comparison, geometry, grad_norm, cubic
+        )
         if escaping:
             if attempt and -comparison.predicted <= loss_noise(point):
                 return Descent(point, "converged", step, trial, first_H)
@@ -67,11 +75,8 @@ def descend(
 
         accept, next_H = _verdict(search(trial))
         if accept and new.finite:
-            adjustable = search is auto and evaluate is None
-            if adjustable and (length := better_length(run.objective, point, new, step.vector)):
-                other = run.objective.evaluate(point.x + length * step.vector)
-                new = other if other.finite and other.loss < new.loss else new
-                trial = replace(trial, attempt=attempt + 1)
+            if curvature is not None:
+                new = adjust_length(run.objective, point, new)
             return Descent(new, "running", step, trial, next_H)
         H = next_H if new.finite or next_H > H else bounded(4 * H)
         del new  # free its graph before the next one is recorded

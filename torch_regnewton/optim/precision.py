@@ -9,6 +9,7 @@ from ..objective.point import Point
 from ..subproblem.step import Step
 
 _PATIENCE = 10
+_VANISHED = 1e-39
 
 
 def loss_noise(point: Point) -> float:
@@ -36,6 +37,8 @@ class Scales:
     def observe_step(self, old: Point, new: Point) -> None:
         same_loss = abs(new.loss - old.loss) <= 4 * old.eps * abs(old.loss)
         idle = same_loss and new.gradient_size >= self.least_gradient
+        # Towards a singular minimum of zero, relative progress never ends but grows very slow.
+        idle |= 0 <= new.loss <= _VANISHED * self.loss and new.loss > old.loss / 2
         self.idle_steps = self.idle_steps + 1 if idle else 0
         self.observe(new)
 

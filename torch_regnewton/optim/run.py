@@ -74,6 +74,12 @@ def lr_scaler(objective: Objective, start: Point) -> Callable[[torch.Tensor], to
 
     def place(target: torch.Tensor) -> torch.Tensor:
         x = torch.lerp(start.x, target, lr)
-        return x if objective.penalty is None else objective.penalty.project(x)
+        if objective.penalty is None:
+            return x
+        # Scaled steps only ever approach a zero or a bound, so the last stretch is taken whole.
+        reach = start.eps**0.25 * (float(target.abs().max()) or math.inf)
+        if (target - start.x).abs().max() <= reach:
+            x = torch.where(lr > 0, target, x)
+        return objective.penalty.project(x)
 
     return place

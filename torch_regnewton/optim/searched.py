@@ -10,7 +10,7 @@ from ..monitor.report import Logger
 from ..objective.capture import Closure
 from ..objective.objective import Objective
 from ..objective.point import Findings, Point
-from ..search import NAMES, Search, named_search, observed_H
+from ..search import NAMES, Search, auto, named_search, observed_H
 from ..subproblem.smooth import EXACT_TOLERANCE
 from ..subproblem.step import Step
 from .arguments import check_choice, check_flag, check_number
@@ -25,6 +25,8 @@ from .run import Outcome, Run, lr_scaler, scale_by_lr
 _LOOSEST_TOLERANCE = 0.2
 _TIGHTEST_TOLERANCE = 0.01
 _FIRST_REACH = 30.0
+_CAREFUL_GAIN = 0.02
+_FEW_PARAMETERS = 32
 
 
 class SearchedNewton(NewtonOptimizer):
@@ -97,20 +99,48 @@ class SearchedNewton(NewtonOptimizer):
     def _advance(self, run: Run, point: Point) -> Outcome:
         if run.objective.closure is None:
             return self._advance_without_trials(run, point, self._local(run, point))
-        minibatch, changes = self._expects_minibatch(), Changes()
+        minibatch, changes, careful = self._expects_minibatch(), Changes(), False
         if self._minibatch is None and not run.minimizing:
             changes = Changes(**run.state.get("changes", {})).after(point, run.loss_jump)
-            minibatch |= changes.just_jumped and point.gradient_size > 0  # else it is a saddle
+            careful = changes.just_jumped and point.gradient_size > 0  # else it is a saddle
+            minibatch |= careful and changes.form_a_pattern
         averaged = run.state.pop("minibatch", {})
         if minibatch:
             parameters = [p for group in self.param_groups for p in group["params"]]
             outcome, averaged = minibatch_step(run.objective, point, parameters, averaged)
             run.state["minibatch"] = averaged
+        elif careful and self._may_be_pretrained(point):
+            outcome = self._advance_carefully(run, point)
         else:
             outcome = self._advance_on_full_batch(run, point)
         if self._minibatch is None:
             run.state["changes"] = {**vars(changes), "gradient": outcome.point.gradient}
         return outcome
+
+    def _may_be_pretrained(self, point: Point) -> bool:
+        """Whether a full step on what may be one small batch could destroy anything."""
+        return self._given_H is None and len(point.x) > _FEW_PARAMETERS and bool(point.x.any())
+
+    def _advance_carefully(self, run: Run, point: Point) -> Outcome:
+        """A step with so large an H that it gains only a small part of the loss."""
+        local = self._local(run, point)
+        grad_norm = self._measure(run, point, local)
+        length = min(
+            _CAREFUL_GAIN * (abs(point.loss) or grad_norm) / grad_norm,
+            _CAREFUL_GAIN * local.geometry.norm(point.x),
+        )
+        descent = descend(
+            run,
+            point,
+            lambda H: self._propose(local, H, grad_norm),
+            auto,
+            bounded(3 * grad_norm / length / length),
+            local.geometry,
+            cubic=self._cubic,
+        )
+        step, trial = descent.step, descent.trial
+        end = point if descent.point is point else scale_by_lr(run.objective, point, descent.point)
+        return Outcome(end, "running", trial.H, step.damping, trial.attempt + 1, step.min_curvature)
 
     def _advance_on_full_batch(self, run: Run, point: Point) -> Outcome:
         local = self._local(run, point)
@@ -141,7 +171,9 @@ class SearchedNewton(NewtonOptimizer):
         if self._search != "auto":
             geometry = "euclidean" if geometry == "auto" else geometry
             tolerance = EXACT_TOLERANCE if self._search == "fixed" else _TIGHTEST_TOLERANCE
-        return Local(run, point, geometry, self._solver, tolerance)
+        return Local(
+            run, point, geometry, self._solver, tolerance, rescale=run.objective.closure is not None
+        )
 
     def _descend(self, run: Run, point: Point, local: Local, escaping: bool) -> Descent:
         grad_norm = self._measure(run, point, local)
@@ -159,6 +191,7 @@ class SearchedNewton(NewtonOptimizer):
             local.geometry,
             cubic=self._cubic,
             escaping=escaping,
+            curvature=local.curvature,
         )
 
     def _measure(self, run: Run, point: Point, local: Local) -> float:

@@ -102,10 +102,25 @@ class SmoothModel:
             change=float(change),
             min_curvature=float(spectrum.values[0]),
             residual=self._metric.dual_norm(self._residual(vector, product, damping)),
+            solve=_solver(spectrum, self._metric, damping),
         )
 
     def _residual(self, vector: Tensor, product: Tensor, damping: float) -> Tensor:
         return torch.add(self._gradient + product, self._metric.apply(vector), alpha=damping)
+
+
+def _solver(
+    spectrum: Spectrum, metric: Metric, damping: float
+) -> Callable[[Tensor, Tensor], Tensor] | None:
+    if (axes := spectrum.axes) is None:
+        return None
+
+    def solve(gradient: Tensor, step: Tensor) -> Tensor:
+        residual = gradient + damping * metric.apply(step)
+        # The cubic step's G + λB is singular in the hard case.
+        return -(axes @ (residual @ axes / (spectrum.values + damping).clamp_min(damping / 2)))
+
+    return solve
 
 
 class DenseModel(SmoothModel):

@@ -1,5 +1,6 @@
 """What a subproblem returns, and what it offers to a method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -28,6 +29,8 @@ class Step:
     """Dual norm of what an inexact solve left of the optimality condition."""
     penalty_slope: Tensor | None = None
     """The subgradient of ψ at `target` that the step yields (Doikov and Nesterov 2023, 13)."""
+    solve: Callable[[Tensor, Tensor], Tensor] | None = None
+    """(g′, s′) ↦ −(G + λB)⁻¹(g′ + λBs′), if a factorization makes that free."""
 
 
 class Model(Protocol):

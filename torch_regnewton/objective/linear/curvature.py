@@ -11,7 +11,8 @@ from ..curvature import ClosureCurvature
 from ..objective import Objective
 from ..point import Findings, Point
 from ..taps import Tap, Wiring
-from .features import Features, SparseFeatures, cheap_dtypes
+from .faces import LinearFaces
+from .features import Features, SparseFeatures
 from .metric import StandardizedMetric
 from .packing import Packing
 from .preconditioner import (
@@ -82,24 +83,27 @@ def _design(objective: Objective, taps: list[Tap], like: Tensor) -> Design:
         features = kind(chunks, objective.ranks, like)
         packing = Packing(wiring, objective.trainable[wiring.weight])
         probes = Probes(len(features.exact), packing.outputs, objective.trainable, taps[0].output)
-        metric, dtypes = StandardizedMetric(features, packing), cheap_dtypes(features.exact, packing.outputs)
+        metric, dtypes = StandardizedMetric(features, packing), features.dtypes(packing.outputs)
         design = Design(wiring, packing, features, metric, probes, dtypes)
     objective.settings.cache["design"] = design
     return design
 
 
 class LinearCurvature(ClosureCurvature):
-    preconditioned = True
-
     def __init__(
         self, objective: Objective, point: Point, design: Design, rows: RowCurvature, ridge: Tensor
     ) -> None:
         super().__init__(objective, point)
         self.design = design
         self.ridge = ridge if objective.decay is None else ridge + objective.decay
-        self.rows, self._scale, self._dtype = rows, rows.scale, design.dtype(objective.findings)
+        self.rows, self._dtype = rows, design.dtype(objective.findings)
+        self._scale = objective.ranks.mean_of(rows.scale, ridge)
         self.convex = objective.ranks.all(rows.convex and float(self.ridge.min()) >= 0, ridge)
         self._softmax = objective.ranks.all(rows.probabilities is not None, ridge)
+
+    @property
+    def solver(self) -> str:
+        return "cg"
 
     def __call__(self, v: Tensor) -> Tensor:
         if self._failures:
@@ -121,7 +125,7 @@ class LinearCurvature(ClosureCurvature):
             result = torch.cat([result, U.sum(1, keepdim=True).to(v.dtype)], dim=1)
         if self._softmax:
             result -= result.mean(0)
-        product = self._objective.ranks.mean(packing.vector(result) * (size * self._scale))
+        product = self._objective.ranks.mean(packing.vector(result) * (size * self.rows.scale))
         return product.addcmul_(self.ridge, v)
 
     def dense(self, like: Tensor) -> Tensor:
@@ -161,6 +165,12 @@ class LinearCurvature(ClosureCurvature):
             solve = self._around_common_shift(solve, ridge, shifted)
         return lambda residual: packing.vector(solve(packing.matrix(residual))) / self._scale
 
+    def restricted(self, shift: Tensor) -> Operator | None:
+        return None if self._failures else self._faces.restricted(shift)
+
+    def sketch(self) -> Tensor | None:
+        return None if self._failures else self._faces.sketch
+
     def review(self, vector: Tensor, product: Tensor) -> None:
         findings = self._objective.findings
         slow = self._objective.hvps >= _SLOW_SOLVE
@@ -181,8 +191,20 @@ class LinearCurvature(ClosureCurvature):
         return cheap or self._objective.findings.full_preconditioner
 
     @cached_property
+    def _faces(self) -> LinearFaces:
+        design, ranks = self.design, self._objective.ranks
+        estimates = self._weights, self._scale, self.ridge, self._softmax
+        return LinearFaces(design.features, design.packing, design.metric, ranks, *estimates)
+
+    @cached_property
     def _weights(self) -> Tensor:
-        return self.rows.diagonal().abs()
+        """The diagonals of D, in units of a scale that all ranks share."""
+        weights = self.rows.diagonal().abs()
+        return (
+            weights
+            if self.rows.scale == self._scale
+            else weights.mul_(self.rows.scale / self._scale)
+        )
 
     def _around_common_shift(self, solve: Operator, ridge: Tensor, shifted: Tensor) -> Operator:
         """Moving all classes alike meets only the ridge, which per-class blocks cannot know."""

@@ -24,18 +24,6 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and any(map(capabilities.get, ("avx512_bf16", "amx_bf16")))
 
 
-def cheap_dtypes(inputs: Tensor, outputs: int) -> list[torch.dtype]:
-    """Dtypes for products with X, cheapest first and ending with the closure's own."""
-    ladder = [inputs.dtype]
-    if inputs.numel() >= _MIN_CHEAP_SIZE:
-        if inputs.dtype == torch.float64:
-            ladder.insert(0, torch.float32)
-        is_matrix_product = inputs.layout == torch.strided and min(outputs, inputs.shape[1]) >= 8
-        if is_matrix_product and has_fast_bfloat16(inputs.device):
-            ladder.insert(0, torch.bfloat16)
-    return ladder
-
-
 class Features:
     """Everything here is a function of X alone, so a resumed run rebuilds it exactly.
 
@@ -50,8 +38,17 @@ class Features:
         self._copy = self.exact
         self.width = self.exact.shape[1]
         self.height = ranks.mean_of(len(self.exact), like)
+        self._is_large = self.height * self.width >= _MIN_CHEAP_SIZE
+        self._wide_dtype = torch.float32 if self._is_large else self.exact.dtype
         self.mean, variance = self._moments()
         self.variance = _positive(variance, self.mean)
+
+    def dtypes(self, outputs: int) -> list[torch.dtype]:
+        """For products with X, cheapest first and ending with the closure's own."""
+        ladder = list(dict.fromkeys([self._wide_dtype, self.exact.dtype]))
+        is_matrix_product = self.exact.layout == torch.strided and min(outputs, self.width) >= 8
+        fast = self._is_large and is_matrix_product and has_fast_bfloat16(self.exact.device)
+        return [torch.bfloat16, *ladder] if self._ranks.all(fast, self._like) else ladder
 
     def matches(self, chunks: Sequence[Tensor]) -> bool:
         """Same shapes and order of rows. That no value changed is for the caller to know."""
@@ -80,7 +77,7 @@ class Features:
     def factors(self) -> tuple[Tensor, Tensor, Tensor]:
         """Scores T, loadings L and leftover variances, with X ≈ mean + TL by principal axes."""
         count = min(self.width, _MAX_FACTORS, max(8, int(self.height**0.5)))
-        dtype = torch.float32 if len(cheap_dtypes(self.exact, 1)) > 1 else self.exact.dtype
+        dtype = self._wide_dtype
         # Standardize wide-ranging columns, but do not let nearly constant ones claim an axis.
         scale = (self.variance + self.variance.median()).sqrt()
         sample = self.rows(self._sample, dtype).div_(scale.to(dtype))

@@ -28,6 +28,11 @@ class StandardizedMetric(Metric):
         V = self._packing.matrix(v)
         return self._packing.vector((V * self.variance).addr_(V @ self.mean, self.mean))
 
+    def diagonal(self, y: Tensor) -> Tensor:
+        """Without the means: they add rank one, which costs CG a single iteration."""
+        spread = torch.where(self.variance > 0, self.variance, 1)
+        return self._packing.vector(spread.expand(self._packing.outputs, -1))
+
     def solve(self, g: Tensor) -> Tensor:
         G = self._packing.matrix(g)
         if self._packing.has_bias:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...linalg.operator import Operator, identity
 from ..ranks import Ranks
 from .features import Features
+from .gram import sampled_gram
 from .metric import StandardizedMetric
 
 MAX_FULL_WIDTH = 4096
@@ -34,27 +35,8 @@ def full_preconditioner(
     width, weights = features.width, weights.mean(0)
     # More rows mean fewer products; this many cost about as much as one or two of them.
     wanted = min(max(4 * width, int(24 * len(weights) / width)), 64 * width)
-    index, boost = _sample_rows(weights, wanted)
-    roots = (weights[index] * boost).sqrt()
-    rows = features.rows(index, weights.dtype).mul_(roots[:, None])
-
-    # Second moments of (x − mean, 1): centring keeps large offsets out of the cheap dtype.
-    centred = ridge.new_empty(width + 1, width + 1)
-    centred[:width, :width] = rows.mT @ rows
-    centred[-1, :width] = centred[:width, -1] = roots @ rows
-    centred[-1, -1] = roots @ roots
-    centred = ranks.mean(centred)
-    diagonal = centred.diagonal()
-    diagonal *= 1 + 16 * torch.finfo(rows.dtype).eps
-    if ranks.mean_of(len(weights) - len(index), ridge) > 0:
-        # Rare features may be missing from the sample; do not take them for flat.
-        diagonal[:width].clamp_min_(features.variance * (diagonal[-1] / 4))
-
-    columns, mean = len(metric.mean), metric.mean
-    cross = centred[-1, :columns].clone()
-    cross[width:] = 0
-    matrix = torch.outer(mean, (centred[-1, -1] + shift) * mean + cross).addr_(cross, mean)
-    matrix[:width, :width] += centred[:width, :width]
+    matrix = sampled_gram(features, ranks, weights, metric.mean, wanted)
+    matrix.addr_(metric.mean, metric.mean, alpha=shift)
     matrix.diagonal().add_(ridge.mean(0))
     factor = _cholesky(matrix)
 
@@ -121,18 +103,6 @@ def _second_moments(scores: Tensor, weights: Tensor) -> Tensor:
     # Few rows can carry a class, and then its sample says little about the other directions.
     moments.diagonal(dim1=1, dim2=2).mul_(1.01)
     return moments
-
-
-def _sample_rows(weights: Tensor, wanted: int) -> tuple[Tensor, Tensor | float]:
-    """About `wanted` distinct rows, drawn systematically by weight, and 1/(chance of each)."""
-    if len(weights) <= wanted:
-        return torch.arange(len(weights), device=weights.device), 1.0
-    chances = weights + torch.finfo(weights.dtype).tiny ** 0.5
-    for _ in range(2):
-        chances = (chances * (wanted / chances.sum())).clamp_max_(1)
-    ticks = chances.cumsum(0).add_(0.5).floor_()
-    index = torch.diff(ticks, prepend=ticks.new_zeros(1)).nonzero()[:, 0]
-    return index, 1 / chances[index]
 
 
 def _cholesky(matrices: Tensor) -> Tensor:

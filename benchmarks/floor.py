@@ -1,0 +1,62 @@
+"""Where RegNewton's time goes, in units of one plain closure-and-gradient evaluation."""
+
+import argparse
+import statistics
+import time
+import timeit
+from collections import Counter
+from contextlib import ExitStack
+from unittest.mock import patch
+
+import torch
+from data_sets import DENSE_SETS, load
+from heads import logistic_head
+from race import optimum, ours, print_machine, print_table, run_once
+
+from torch_regnewton.objective import objective, select
+from torch_regnewton.objective.linear.curvature import LinearCurvature
+
+
+def profile(head, target):
+    spent = Counter()
+
+    def timed(part, function):
+        def call(*arguments):
+            started = time.perf_counter()
+            result = function(*arguments)
+            spent[part] += time.perf_counter() - started
+            return timed(part, result) if function.__name__ == "preconditioner" else result
+
+        return call
+
+    with ExitStack() as stack:
+        for part, owner, name in [
+            ("closure", objective, "run_closure"),
+            ("curvature", select, "linear_curvature"),
+            ("curvature", LinearCurvature, "__call__"),
+            ("preconditioner", LinearCurvature, "preconditioner"),
+        ]:
+            stack.enter_context(patch.object(owner, name, timed(part, getattr(owner, name))))
+        watch = run_once(ours()[0], head, target, 60)
+    parts = [spent[part] for part in ("closure", "curvature", "preconditioner")]
+    return watch.seconds, *parts, watch.seconds - sum(parts), len(watch.trace)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", required=True, help="the folder of data sets")
+    folder, rows = parser.parse_args().data, []
+    print_machine()
+    for name in DENSE_SETS:
+        head = logistic_head(*load(name, folder))
+        target, parameters = optimum(head) * (1 + 1e-6), head.model()
+        closure = head.closure(torch.optim.SGD(parameters), parameters)
+        unit = statistics.median(timeit.repeat(closure, number=1, repeat=15))
+        *times, steps = sorted(profile(head, target) for _ in range(3))[1]
+        rows.append([name, f"{unit * 1e3:.2f}", steps, *(f"{part / unit:.1f}" for part in times)])
+    header = ["unit, ms", "steps", "total", "closure", "curvature", "preconditioner", "overhead"]
+    print_table(["", *header], rows)
+
+
+if __name__ == "__main__":
+    main()

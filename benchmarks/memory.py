@@ -1,0 +1,111 @@
+"""Peak memory and growth. Each case runs in a process of its own (Linux only)."""
+
+import argparse
+import multiprocessing
+import re
+import time
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from data_sets import load_sparse
+from heads import embeddings, logistic_head
+from race import LBFGS, optimum, ours, print_machine, print_table, run_once
+from torch import nn
+
+from torch_regnewton import CubicNewton, RegNewton
+
+
+def megabytes(field):
+    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def measured(case, *arguments):
+    """Seconds, and the peak above a process that has imported torch; the data count."""
+    warm_up = logistic_head(*embeddings(100, 8, 3))
+    for solve in (*ours(), *LBFGS):
+        run_once(solve, warm_up, 0, 0.05)
+    idle = megabytes("VmRSS")
+    work = case(*arguments)
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak of making the data
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started, megabytes("VmHWM") - idle, megabytes("VmHWM")
+
+
+def head_of(source):
+    return logistic_head(
+        *(load_sparse("news20", source) if isinstance(source, str) else embeddings(*source))
+    )
+
+
+def fit(solver, source, target, limit):
+    head, solve = head_of(source), ours()[0] if solver == "RegNewton" else LBFGS[0]
+    return lambda: run_once(solve, head, target, limit)
+
+
+def streamed(batches):
+    """Batches are made on demand, as if read from disk."""
+    model = nn.Linear(256, 10)
+    optimizer = RegNewton(model.parameters(), weight_decay=1e-3, low_memory=True)
+
+    def closure():
+        for seed in range(batches):
+            X = torch.rand(2000, 256, generator=torch.Generator().manual_seed(seed))
+            (F.cross_entropy(model(X), X[:, :10].argmax(1)) / batches).backward()
+
+    return lambda: [optimizer.step(closure) for _ in range(4)]
+
+
+def large_model(kind):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(2000, 2500), nn.Tanh(), nn.Linear(2500, 2000))
+    X, optimizer = torch.randn(32, 2000), kind(model.parameters(), minibatch=False, H=1e-12)
+    return lambda: [optimizer.step(lambda: F.mse_loss(model(X), X)) for _ in range(4)]
+
+
+def long_run(steps):
+    model, X = nn.Sequential(nn.Linear(20, 30), nn.Tanh(), nn.Linear(30, 1)), torch.randn(200, 20)
+    optimizer = RegNewton(model.parameters(), minibatch=False, weight_decay=0.1)
+
+    def work():
+        for _ in range(steps):
+            y = torch.randn(200, 1)
+            optimizer.step(lambda y=y: F.mse_loss(model(X), y))
+
+    return work
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", help="the folder with news20.bz2")
+    folder = parser.parse_args().data
+    print_machine()
+    cases = {}
+    sources = [
+        (10_000, 256, 10),
+        (100_000, 256, 10),
+        (1000, 20_000, 2),
+        *([folder] if folder else []),
+    ]
+    for source in sources:
+        name = "news20" if source == folder else "{} × {}, {} classes".format(*source)
+        target = optimum(head_of(source)) * (1 + 1e-6)
+        cases[f"{name}: RegNewton"] = fit, "RegNewton", source, target, 60
+        cases[f"{name}: LBFGS, 10 s at most"] = fit, "LBFGS", source, target, 10
+    cases |= {f"`low_memory`, {2000 * n} rows, 4 steps": (streamed, n) for n in (10, 100)}
+    cases |= {
+        f"10 million parameters, 4 steps: {k.__name__}": (large_model, k)
+        for k in (RegNewton, CubicNewton)
+    }
+    cases |= {f"small network, {steps} steps": (long_run, steps) for steps in (100, 1000)}
+    rows = []
+    for name, case in cases.items():
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            elapsed, above_idle, whole = pool.apply(measured, case)
+        rows.append([name, f"{elapsed:.2f}", f"{above_idle:.0f}", f"{whole:.0f}"])
+    print_table(["case", "seconds", "peak MB above idle", "peak MB of the process"], rows)
+
+
+if __name__ == "__main__":
+    main()

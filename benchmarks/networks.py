@@ -1,0 +1,79 @@
+"""Full-batch networks: the PINN of examples/pinn.py, and a regression too large for a Jacobian."""
+
+import argparse
+import runpy
+import statistics
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+from race import lbfgs, ours, print_machine, print_table, run_once, seconds
+from torch import nn
+
+from torch_regnewton import RegNewton
+
+pinn = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "pinn.py"))["build"]
+
+
+def regression(seed):
+    torch.manual_seed(seed)
+    X = 2 * torch.rand(1000, 4, dtype=torch.float64) - 1
+    y = (3 * X[:, :1]).sin() * X[:, 1:2] + X[:, 2:3] * X[:, 3:]
+    layers = nn.Linear(4, 48), nn.Tanh(), nn.Linear(48, 48), nn.Tanh(), nn.Linear(48, 1)
+    model = nn.Sequential(*layers).double()
+    return model, lambda: nn.functional.mse_loss(model(X), y)
+
+
+def as_head(model, loss):
+    def closure(optimizer, parameters, observe=lambda loss: None):
+        def call():
+            optimizer.zero_grad()
+            value = loss()
+            value.backward()
+            observe(value)
+            return value
+
+        return call
+
+    return SimpleNamespace(model=lambda: list(model.parameters()), closure=closure)
+
+
+def compare(build, solvers, targets, seeds, limit):
+    rows = []
+    for name, solve in solvers.items():
+        traces = [
+            run_once(solve, as_head(*build(seed)), min(targets), limit).trace for seed in seeds
+        ]
+        times = [
+            statistics.median(
+                next((t for t, f in trace if f <= target), torch.inf) for trace in traces
+            )
+            for target in targets
+        ]
+        least = statistics.median(min(f for _, f in trace) for trace in traces)
+        rows.append([name, *(seconds(time, limit) for time in times), f"{least:.1e}"])
+    print_table(["solver", *(f"seconds to {target:.0e}" for target in targets), "last loss"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=30, help="seconds for one PINN run")
+    arguments = parser.parse_args()
+    seeds = range(arguments.seeds)
+    print_machine()
+    solvers = {
+        "RegNewton, Gauss-Newton": ours(curvature="gauss-newton")[0],
+        "RegNewton, Hessian": ours(RegNewton)[0],
+        "torch LBFGS": lbfgs(100),
+    }
+    run_once(solvers["torch LBFGS"], as_head(*pinn(0)), 0, 0)  # pay for torch's imports
+    compare(pinn, solvers, [1e-3, 1e-5, 1e-8], seeds, arguments.limit)
+    solvers["Gauss-Newton, Euclidean norm"] = ours(curvature="gauss-newton", geometry="euclidean")[
+        0
+    ]
+    compare(regression, solvers, [1e-3, 1e-5], seeds, arguments.limit / 6)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""Scenarios for test_distributed.py, run by each of two processes."""
+
+import datetime
+import os
+import sys
+import warnings
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from helpers import classification, closure_for, cross_entropy, flat, linear, network, variable
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_regnewton import L1, CubicNewton, RegNewton
+
+X, y = classification(400, classes=4)
+DECAY = 0.05
+FITS = {
+    "tuned": (RegNewton, linear, {}),
+    "tuned cubic": (CubicNewton, linear, {}),
+    "generic": (RegNewton, linear, {"tuned": False}),
+    "low memory": (RegNewton, linear, {"low_memory": True}),
+    "L1": (RegNewton, linear, {"prox": L1(0.02)}),
+    "network": (CubicNewton, network, {}),
+    "gauss-newton": (RegNewton, linear, {"curvature": "gauss-newton"}),
+}
+
+
+def shard(rank):
+    """Different classes on each rank, and so shards of different sizes."""
+    mine = y // 2 == rank
+    return X[mine], y[mine]
+
+
+def fit(name, wrap, loss_of):
+    method, build, options = FITS[name]
+    model = wrap(build(classes=4))
+    optimizer = method(model.parameters(), weight_decay=DECAY, **options)
+    optimizer.minimize(closure_for(optimizer, loss_of(model)), gtol=1e-9)
+    return flat(model)
+
+
+def optima(rank):
+    return {
+        name: fit(name, DistributedDataParallel, lambda model: cross_entropy(model, *shard(rank)))
+        for name in FITS
+    }
+
+
+def nan_trial(rank):
+    x, outside = variable([30.0]), []
+
+    def loss():
+        outside.append(x.item() < 0)
+        return (x - 2 * x.log() if rank else x).sum()
+
+    RegNewton([x], H=1e-9, process_group=dist.group.WORLD).minimize(loss)
+    return x.item(), any(outside)
+
+
+def partly_used(rank):
+    heads = nn.ModuleList([linear(classes=4), linear(classes=4)])
+    heads.forward = lambda inputs: heads[rank](inputs)
+    model = DistributedDataParallel(heads, find_unused_parameters=True)
+    RegNewton(model.parameters(), weight_decay=DECAY).minimize(cross_entropy(model, *shard(rank)))
+    return flat(model)
+
+
+def minibatches(rank):
+    model = DistributedDataParallel(network(nn.BatchNorm1d(8), nn.Dropout(0.1), classes=4))
+    optimizer, (inputs, labels) = RegNewton(model.parameters()), shard(rank)
+    torch.manual_seed(rank)
+    for _ in range(20):
+        batch = torch.randint(len(labels), (16,))
+        optimizer.step(closure_for(optimizer, cross_entropy(model, inputs[batch], labels[batch])))
+    return flat(model)
+
+
+def sharded(rank):
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    try:
+        RegNewton(fully_shard(linear(), mesh=init_device_mesh("cpu", (2,))).parameters())
+    except ValueError as error:
+        return str(error)
+
+
+def failure(rank, dies):
+    model, calls = DistributedDataParallel(linear(classes=4)), []
+    optimizer, before = RegNewton(model.parameters()), flat(model)
+
+    def loss():
+        calls.append(F.cross_entropy(model(X), y))
+        if rank == 1 and len(calls) == 2:
+            os._exit(0) if dies else 1 / 0
+        return calls[-1]
+
+    try:
+        optimizer.step(loss)
+    except (RuntimeError, ZeroDivisionError) as error:
+        return f"{type(error).__name__}: {error}", torch.equal(flat(model), before)
+
+
+if __name__ == "__main__":
+    rank, folder = int(sys.argv[1]), sys.argv[2]
+    warnings.filterwarnings("error", module="torch_regnewton")
+    timeout = datetime.timedelta(seconds=60)
+    dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
+    results = {f.__name__: f(rank) for f in (optima, nan_trial, partly_used, minibatches, sharded)}
+    results["exception"] = failure(rank, dies=False)
+    torch.save(results, f"{folder}/{rank}.pt")
+    results["death"] = failure(rank, dies=True)
+    torch.save(results, f"{folder}/{rank}.pt")
+    os._exit(0)  # the group is broken, so it cannot be shut down in order

@@ -1,0 +1,1 @@
+"""Curvature of a network under a convex loss, read from the autograd graph."""
