@@ -1,0 +1,146 @@
+"""A closure as an operator g: the signed gradient of a min-max loss, or what it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg.operator import Curvature
+from ..prox import Penalty
+from .backward import Backward, Tensors, vector_jacobian
+from .capture import Closure, Handlers, run_closure
+from .curvature import ClosureCurvature
+from .grads import set_grad
+from .objective import Group, Objective, Settings
+from .point import Findings, Point
+
+_OPERATOR_EXAMPLE = """
+
+    def closure():
+        return [A @ y, -A.T @ x]
+
+    DualNewton([x, y], operator=True).step(closure)
+"""
+
+
+class MinMaxObjective(Objective):
+    """g = (∇ₓf, −∇ᵧf), where y holds the groups that set `maximize`.
+
+    Weight decay and penalties work against each player, so y's are subtracted from the loss.
+    """
+
+    signs: Tensor
+
+    def _select(self, used: list[int]) -> None:
+        super()._select(used)
+        self.signs = 1 - 2 * self.per_parameter("maximize")
+        pairs = zip(self.groups, self.layout.parameters)
+        self._maximizers = Penalty([(g["prox"] if g["maximize"] else None, p) for g, p in pairs])
+
+    def _point(self, x: Tensor, loss: float, closure_gradient: Tensor, backward: Backward) -> Point:
+        point = super()._point(x, loss, self.signs * closure_gradient, backward)
+        loss = point.loss
+        if point.finite:
+            loss -= 2 * self._maximizers.value(x)
+        if self.decay is not None:
+            loss -= float((self.decay * x * x)[self.signs < 0].sum())
+        return replace(point, loss=loss, closure_gradient=closure_gradient)
+
+
+class Jacobian(Curvature):
+    """J = g′(x), from the products of a curvature that knows nothing of the signs."""
+
+    def __init__(self, objective: MinMaxObjective, curvature: ClosureCurvature) -> None:
+        self._curvature, self._signs = curvature, objective.signs
+        decay = 0.0 if objective.decay is None else objective.decay
+        self._unflipped_decay = (1 - self._signs) * decay
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return self._signs * self._curvature(v) + self._unflipped_decay * v
+
+    def dense(self, like: Tensor) -> Tensor:
+        return self._signs[:, None] * self._curvature.dense(like) + self._unflipped_decay.diag()
+
+
+class OperatorObjective(MinMaxObjective):
+    """The closure returns g(x) in place of a gradient. There is no loss, and 0 stands for it."""
+
+    def __init__(
+        self, closure: Closure | None, groups: Sequence[Group], settings: Settings, found: Findings
+    ) -> None:
+        super().__init__(closure, groups, settings, found)
+        self._all_parameters = [p for group in groups for p in group["params"]]
+
+    def new_backward(self, *, keep_graph: bool) -> Backward:
+        return _Values(self.trainable, keep_graph=keep_graph, findings=self.findings)
+
+    def _run(self, consume: Callable[[Any], None], also: Handlers) -> Any:
+        closure, results = self.closure, []
+        assert closure is not None
+        self.closure_calls += 1
+        # Whatever the closure back-propagates is its own way of computing g.
+        untouched = dict.fromkeys([Tensor.backward, torch.autograd.backward], _call)
+        run_closure(
+            lambda: results.append(closure()), self.trainable, consume, {**untouched, **also}
+        )
+        if (returned := results[0]) is None:
+            return None
+        values = self._one_per_trainable(returned)
+        has_graph = any(value is not None and value.requires_grad for value in values)
+        if not has_graph and not self.findings.differenced:
+            self.switch_to_differences("the operator's values have no graph (see create_graph)")
+        with torch.enable_grad():
+            consume(values)
+        return returned
+
+    def _one_per_trainable(self, returned: Any) -> Tensors:
+        values = list(returned) if isinstance(returned, list | tuple) else [returned]
+        found = [tuple(v.shape) if isinstance(v, Tensor) else v and type(v) for v in values]
+        wanted = [tuple(p.shape) for p in self._all_parameters]
+        if len(found) != len(wanted) or any(f not in (w, None) for f, w in zip(found, wanted)):
+            raise RuntimeError(
+                "With operator=True the closure must return one tensor per parameter, of shapes "
+                f"{wanted}, but it returned {found}. For a min-max loss, use a group with "
+                f"maximize=True instead. An operator looks like this:{_OPERATOR_EXAMPLE}"
+            )
+        by_parameter = {id(p): value for p, value in zip(self._all_parameters, values)}
+        return [by_parameter[id(p)] for p in self.trainable]
+
+
+class _Values(Backward):
+    """The gradient of uᵀg(x) in x is Jᵀu, and that of vᵀJᵀu in u is Jv."""
+
+    def __init__(
+        self, parameters: Sequence[Tensor], *, keep_graph: bool, findings: Findings
+    ) -> None:
+        super().__init__(parameters, keep_graph=keep_graph, plain=False, inspect=False)
+        self._findings = findings
+
+    def __call__(self, values: Any) -> None:
+        present = [torch.zeros_like(p) if g is None else g for p, g in zip(self.parameters, values)]
+        self.losses = [g.new_zeros(()).real for g in present]
+        self.gradients = [None if g is None else g.detach().clone() for g in values]
+        if not self._findings.differenced:
+            probes = [torch.zeros_like(g, requires_grad=True) for g in present]
+            self._pairing = Backward(
+                [*self.parameters, *probes],
+                keep_graph=self._keep_graph,
+                plain=False,
+                inspect=not self._findings.inspected,
+            )
+            terms = [(u.conj() * g).real.sum() for u, g in zip(probes, present)]
+            self._pairing(sum(terms[1:], terms[0]))
+            self.custom_functions = self._pairing.custom_functions
+        for p, g in zip(self.parameters, self.gradients):
+            set_grad(p, g)
+
+    def hessian_times(self, directions: Sequence[Tensor]) -> Tensors:
+        count = len(self.parameters)
+        slopes, probes = self._pairing.direct[:count], self._pairing.parameters[count:]
+        return vector_jacobian(slopes, probes, directions)
+
+
+def _call(func: Any, *args: Any, **kwargs: Any) -> Any:
+    return func(*args, **kwargs)
