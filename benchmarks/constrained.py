@@ -9,6 +9,7 @@ gets its defaults and an ordinary closure; each peer gets the best of its settin
 import argparse
 import math
 import multiprocessing
+import statistics
 import time
 import warnings
 
@@ -90,22 +91,24 @@ def layout_for(peer, X, sparse):
     return np.asfortranarray(X) if peer == "skglm" else X
 
 
-def time_estimator(make, X, labels, is_accurate, limit):
-    """The loosest tolerance that is accurate enough. A child process can be stopped at `limit`."""
+def time_estimator(make, X, labels, gap_of, limit):
+    """At the loosest tolerance that is accurate enough, in a child that is stopped at `limit`."""
+
+    def timed(tolerance, pipe):
+        started = time.perf_counter()
+        estimator = make(tolerance).fit(X, labels)
+        elapsed = time.perf_counter() - started
+        pipe.send(None)
+        return elapsed, gap_of(estimator)
 
     def ladder(pipe):
-        for tolerance in 10 ** -np.arange(1.0, 12.0, 0.5):
-            started = time.perf_counter()
-            estimator = make(tolerance).fit(X, labels)
-            elapsed = time.perf_counter() - started
-            if is_accurate(estimator):
-                for _ in range(2 if elapsed < 0.5 else 0):
-                    pipe.send(None)
-                    started = time.perf_counter()
-                    make(tolerance).fit(X, labels)
-                    elapsed = min(elapsed, time.perf_counter() - started)
-                return pipe.send(elapsed)
-            pipe.send(None)
+        tolerance = 1e-2
+        while tolerance > 1e-12:
+            elapsed, gap = timed(tolerance, pipe)
+            if gap <= ACCURACY:
+                repeats = [timed(tolerance, pipe)[0] for _ in range(2 if elapsed < 0.5 else 0)]
+                return pipe.send(statistics.median([elapsed, *repeats]))
+            tolerance /= 10 if gap > 100 * ACCURACY else 3
         pipe.send(math.inf)
 
     ours, theirs = multiprocessing.Pipe()
@@ -132,7 +135,8 @@ def l1_row(features, labels, options):
     _, gradient, bias_gradient = cross_entropy(X, y, weight, bias)
     moved = weight - gradient
     certify(weight, bias_gradient, moved - moved.clip(-strength, strength))
-    target = objective(weight, bias) * (1 + ACCURACY)
+    least = objective(weight, bias)
+    target = least * (1 + ACCURACY)
 
     times = {"RegNewton": time_ours(head, group, target, options.limit)}
     for peer, make in l1_peers(len(y)).items():
@@ -143,7 +147,7 @@ def l1_row(features, labels, options):
             make,
             data,
             y,
-            lambda model: objective(np.atleast_2d(model.coef_), model.intercept_) <= target,
+            lambda model: objective(np.atleast_2d(model.coef_), model.intercept_) / least - 1,
             options.limit,
         )
     return f"{np.count_nonzero(weight)} of {weight.size}", times
@@ -229,7 +233,7 @@ def main():
     parser.add_argument("--data", metavar="DIR", help="the folder of data sets")
     parser.add_argument("--sets", nargs="+", default=BINARY_SETS, help="L1 skips multi-class ones")
     parser.add_argument("--only", choices=["l1", "box"])
-    parser.add_argument("--limit", type=float, default=3.0, help="seconds for one fit of a peer")
+    parser.add_argument("--limit", type=float, default=2.0, help="seconds for one fit of a peer")
     parser.add_argument("--sparse-peers", action="store_true", help="peers get sparse X if it is")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -11,7 +11,8 @@ from ..linalg.lanczos import probe
 from ..linalg.operator import Curvature, read
 from ..prox import Penalty
 from .active_set import ActiveSet, CompositeProblem, Iterate
-from .faces import FaceSystem, Indefinite, MatrixCurvature
+from .explicit import MatrixCurvature, ThriftyCurvature
+from .faces import FaceSystem, Indefinite
 from .regularizers import CubicRegularizer, Regularizer
 from .smooth import EXACT_TOLERANCE
 from .step import Model, Step
@@ -49,12 +50,8 @@ class CompositeModel:
         self._x, self._geometry = x, geometry
         self._may_hide_saddle = dense or tolerance <= EXACT_TOLERANCE
         self._tolerance = 4 * torch.finfo(x.dtype).eps if dense else tolerance
-        self._build = lambda: CompositeProblem(
-            x,
-            gradient,
-            MatrixCurvature(curvature.dense(x), curvature.convex) if dense else curvature,
-            penalty,
-        )
+        self._gradient, self._curvature, self._penalty = gradient, curvature, penalty
+        self._dense = dense
         self._last: Iterate | None = None
         self._escape: tuple[FaceSystem, Tensor, float] | None = None
         self._least_curvature = math.inf
@@ -62,7 +59,13 @@ class CompositeModel:
     @cached_property
     def _problem(self) -> CompositeProblem:
         # Built at the first request, where the caller is ready for non-finite curvature.
-        return self._build()
+        given = self._curvature
+        curvature = (
+            MatrixCurvature(given.dense(self._x), given.convex)
+            if self._dense
+            else ThriftyCurvature(given)
+        )
+        return CompositeProblem(self._x, self._gradient, curvature, self._penalty)
 
     @cached_property
     def _sketched(self) -> CompositeProblem | None:
@@ -85,9 +88,7 @@ class CompositeModel:
         if self._may_hide_saddle:
             self.finds_negative_curvature(100 * self._problem.eps)
         # If G ⪰ 0, this bounds λ = H‖s‖/2.
-        most_damping = math.sqrt(H / 2) * math.sqrt(
-            self._geometry.dual_norm(self._problem.subgradient)
-        )
+        most_damping = math.sqrt(H / 2) * self._geometry.dual_norm(self._problem.subgradient) ** 0.5
         least_damping = max(most_damping / 10, -self._least_curvature)
         regularizer = CubicRegularizer(self._geometry, self._x, H, least_damping)
         best = self._solve(regularizer, self._last)
@@ -138,12 +139,7 @@ class CompositeModel:
             if start is not None:
                 solver.start_from(start)
             try:
-                if self._sketched:
-                    rehearsal = ActiveSet(self._sketched, regularizer, self._tolerance)
-                    solver.start_from(solver.move(solver.origin, rehearsal.run().y))
-                    if solver.is_solved():
-                        return solver.best
-                return solver.run()
+                return solver.best if self._rehearse(solver, regularizer) else solver.run()
             except Indefinite as found:
                 start, v = solver.best, found.direction / found.direction.abs().max()
                 bowl = self._geometry.hessian(start.y)
@@ -151,6 +147,14 @@ class CompositeModel:
                 self._least_curvature = min(self._least_curvature, curvature)
                 regularizer.stiffen(min(curvature, -regularizer.hessian(start.y)[0]))
         return solver.best
+
+    def _rehearse(self, solver: ActiveSet, regularizer: Regularizer) -> bool:
+        """Find the face on a sketch of G, for one product. Returns whether that was enough."""
+        if self._sketched is None:
+            return False
+        rehearsed = ActiveSet(self._sketched, regularizer, self._tolerance).run()
+        solver.start_from(solver.move(solver.origin, rehearsed.y))
+        return solver.is_solved()
 
     def _step(self, end: Iterate, regularizer: Regularizer) -> Step:
         self._last = end

@@ -8,30 +8,11 @@ from torch import Tensor
 
 from ..geometry import EUCLIDEAN, Metric
 from ..linalg.cg import conjugate_gradients
-from ..linalg.operator import Curvature, NonFiniteCurvature, Operator, read
-from ..linalg.restricted import restricted_solver
+from ..linalg.operator import Curvature, Operator, read
 from ..prox.term import Face
 
 _MAX_CG_ITERATIONS = 1000
 _TIGHTEST_CG = 1e-5
-
-
-class MatrixCurvature(Curvature):
-    """G held as a matrix, which is its own best preconditioner."""
-
-    def __init__(self, matrix: Tensor, convex: bool) -> None:
-        self._matrix, self._symmetric, self.convex = matrix, (matrix + matrix.mT) / 2, convex
-        if not self._matrix.isfinite().all():
-            raise NonFiniteCurvature("the Hessian is not finite")
-
-    def __call__(self, v: Tensor) -> Tensor:
-        return self._matrix @ v
-
-    def diagonal(self) -> Tensor:
-        return self._matrix.diagonal().abs()
-
-    def restricted(self, shift: Tensor) -> Operator:
-        return restricted_solver(self._symmetric, shift)
 
 
 class Indefinite(Exception):
@@ -93,7 +74,7 @@ class FaceSystem:
             metric=EUCLIDEAN,
             preconditioner=precondition,
             tolerance=max(_TIGHTEST_CG, min(tolerance, math.sqrt(2 * enough / energy))),
-            max_iterations=min(_MAX_CG_ITERATIONS, 4 * len(rhs)),
+            max_iterations=min(_MAX_CG_ITERATIONS, len(rhs) + 10),
         )
         if path.indefinite:
             # Errors in S or in G can fake this, and then the path so far is the answer.
