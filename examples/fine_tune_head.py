@@ -33,5 +33,5 @@ def closure():
 report = optimizer.minimize(closure, progress=True)
 accuracy = (head(features[test]).argmax(1) == labels[test]).float().mean()
 print(
-    f"{report.status} after {report.step} steps: loss {report.loss:.5f}, test accuracy {accuracy:.1%}"
+    f"{report.status} in {report.step} steps: loss {report.loss:.5f}, test accuracy {accuracy:.1%}"
 )

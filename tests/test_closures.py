@@ -3,6 +3,7 @@
 import copy
 import random
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -245,20 +246,32 @@ def test_low_memory_accumulation_reaches_the_full_batch_optimum(method, build):
 
 
 def test_low_memory_holds_one_micro_batch_at_a_time(method):
-    import weakref
-
     model, alive = network(), []
 
     def closure():
-        batches = []
+        batches, losses = [], []
         for rows, labels in zip(X.chunk(6), y.chunk(6)):
             batch = rows.clone()
             batches.append(weakref.ref(batch.untyped_storage()))
-            F.cross_entropy(model(batch), labels).backward()
+            losses.append(F.cross_entropy(model(batch), labels))
+            losses[-1].backward()
             alive.append(sum(reference() is not None for reference in batches))
 
     method(model.parameters(), low_memory=True).step(closure)
     assert max(alive) == 1
+
+
+def test_collected_losses_do_not_keep_their_graphs(method):
+    model, seen = network(), []
+    optimizer = method(model.parameters())
+
+    def closure():
+        seen.append(standard(optimizer, model))
+        return 2 * seen[-1]
+
+    returned = [optimizer.step(closure) for _ in range(3)]
+    optimizer.minimize(closure, gtol=0.1)
+    assert not any(loss.grad_fn for loss in seen + returned)
 
 
 def test_a_closure_that_overwrites_its_input_buffer(method):

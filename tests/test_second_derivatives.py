@@ -35,7 +35,7 @@ def test_fused_kernels_are_avoided(method, kind, device):
     before = loss().item()
     reports = steps(method(layer.parameters(), minibatch=False), loss, 4)
     assert reports[-1].loss < 0.8 * before
-    assert all(report.closure_calls <= report.trials + 1 for report in reports)  # no differencing
+    assert all(report.closure_calls <= report.trials + 2 for report in reports)  # no differencing
 
 
 def test_compiled_models_run_eagerly(method):

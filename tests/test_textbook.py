@@ -167,7 +167,7 @@ def test_cubic_newton_leaves_saddles(search, solver, gtol, offset):
     assert abs(x[0].item()) == pytest.approx(1, abs=1e-5)
 
 
-MIX = torch.linspace(-1, 2, 12, dtype=F64).reshape(3, 4).cos()
+MIX = torch.eye(3, 4, dtype=F64) + 0.3
 NONCONVEX = {
     "star-convex": lambda x: x[0] ** 2 * x[1] ** 2 + x.square().sum(),
     "sphere": lambda x: (x @ x - 1) ** 2,

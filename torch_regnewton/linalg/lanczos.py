@@ -62,7 +62,7 @@ class Lanczos:
         self._couplings.append(coupling)
 
     def residual(self, shift: float) -> float:
-        """‖g + (G + shift·B)s‖*/‖g‖* for the best s in the space; inf if T + shift is indefinite."""
+        """‖g + (G + shift·B)s‖*/‖g‖* at the best s so far; inf if T + shift is indefinite."""
         ratio, fill = 1.0, 0.0
         for alpha, beta in zip(self._diagonal, self._couplings[1:]):
             pivot = alpha + shift - fill

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class StepReport:
-    """What one step did, in plain Python values. Loggers receive it, and `optimizer.report` holds it.
+    """What one step did, in plain Python values, for loggers and `optimizer.report`.
 
     >>> import torch
     >>> from torch_regnewton import RegNewton

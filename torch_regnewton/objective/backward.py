@@ -1,6 +1,7 @@
 """Differentiate the terms that one closure call back-propagates."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -33,9 +34,13 @@ class Backward:
         """Use backward() itself, which is all that reentrant checkpointing allows."""
         self.found_gradients = False
         """The first term found `.grad` filled by somebody else's backward()."""
+        self.single_use = False
+        """The graph serves one product, which may free it."""
         self._keep_graph, self._inspect = keep_graph, inspect
 
-    def __call__(self, loss: Tensor) -> None:
+    def __call__(self, loss: Tensor, retain: bool) -> None:
+        """`retain` says that the closure may back-propagate through this graph again."""
+        retain |= self._keep_graph
         if not self.losses:
             self.found_gradients = hold_foreign_gradients(self.parameters)
         self.losses.append(loss.detach())
@@ -44,7 +49,7 @@ class Backward:
         if self._inspect:
             self.custom_functions.update(_custom_functions(loss))
             self.plain |= "CheckpointFunction" in self.custom_functions
-        term = self._plain_gradient(loss) if self.plain else self._gradient(loss)
+        term = (self._plain_gradient if self.plain else self._gradient)(loss, retain)
         self.gradients = add_all(self.gradients, term)
         for p, gradient in zip(self.parameters, self.gradients):
             set_grad(p, gradient)
@@ -69,6 +74,7 @@ class Backward:
                 slopes,
                 [*(tap.edge for tap in taps), *self.parameters],
                 [*output_changes, *directions],
+                retain=not self.single_use,
             )
         return results[: len(taps)], results[len(taps) :]
 
@@ -77,14 +83,15 @@ class Backward:
         by_output, direct = self.second_derivatives([t.push(directions) for t in taps], directions)
         return self._through_taps(taps, by_output, direct)
 
-    def _gradient(self, loss: Tensor) -> Tensors:
+    def _gradient(self, loss: Tensor, retain: bool) -> Tensors:
         taps = self.taps.seen
+        inputs: list[Any] = [*(tap.edge for tap in taps), *self.parameters]
         with self.taps.cut():
             results = torch.autograd.grad(
                 loss,
-                [*(tap.edge for tap in taps), *self.parameters],
+                inputs,
                 create_graph=self._keep_graph,
-                retain_graph=True,
+                retain_graph=retain,
                 allow_unused=True,
             )
         slopes, direct = results[: len(taps)], results[len(taps) :]
@@ -94,10 +101,10 @@ class Backward:
             self.direct = add_all(self.direct, direct)
         return self._through_taps(taps, slopes, direct)
 
-    def _plain_gradient(self, loss: Tensor) -> Tensors:
+    def _plain_gradient(self, loss: Tensor, retain: bool) -> Tensors:
         for p in self.parameters:
             p.grad = None
-        loss.backward(retain_graph=True)
+        loss.backward(retain_graph=retain)
         return [p.grad for p in self.parameters]
 
     def _through_taps(
@@ -112,7 +119,10 @@ class Backward:
 
 
 def vector_jacobian(
-    outputs: Sequence[Tensor | None], inputs: Sequence[Any], weights: Sequence[Tensor | None]
+    outputs: Sequence[Tensor | None],
+    inputs: Sequence[Any],
+    weights: Sequence[Tensor | None],
+    retain: bool = True,
 ) -> Tensors:
     """Σ weightᵀ·∂output/∂input. An output without a graph is constant."""
     pairs = [
@@ -122,8 +132,16 @@ def vector_jacobian(
     ]
     if not pairs:
         return [None] * len(inputs)
-    outputs, weights = zip(*pairs)
-    return list(torch.autograd.grad(outputs, inputs, weights, retain_graph=True, allow_unused=True))  # type: ignore[arg-type]
+    used, given = zip(*pairs)
+    return list(torch.autograd.grad(used, inputs, given, retain_graph=retain, allow_unused=True))
+
+
+def release(losses: Sequence[Any]) -> None:
+    """Cut losses from their graphs, as backward() would have, so a script may collect them."""
+    for loss in losses:
+        if isinstance(loss, Tensor) and loss.grad_fn is not None:
+            with suppress(RuntimeError):  # a view cannot be detached in place
+                loss.detach_()
 
 
 def add_all(left: Sequence[Tensor | None], right: Sequence[Tensor | None]) -> Tensors:

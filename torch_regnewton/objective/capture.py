@@ -13,6 +13,8 @@ Closure = Callable[[], Any]
 Handler = Callable[..., Any]
 """Stands in for a torch function: called with that function, then with its arguments."""
 Handlers = Mapping[Any, Handler]
+Consumer = Callable[[Tensor, bool], None]
+"""Takes a term of the objective, and whether the closure asked to retain its graph."""
 
 CLOSURE_EXAMPLE = """
 
@@ -60,7 +62,7 @@ _RNN_HANDLERS = dict.fromkeys([torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_
 def run_closure(
     closure: Closure,
     parameters: Sequence[Tensor],
-    consume: Callable[[Tensor], None],
+    consume: Consumer,
     also: Handlers,
 ) -> Any:
     """Call the closure and hand each term of its objective to `consume`.
@@ -77,10 +79,11 @@ def run_closure(
             return func(tensors, *([] if weights is None else [weights]), *args, **options)
         weights = options.get("gradient", options.get("grad_tensors", weights))
         tensors = _as_list(tensors)
+        retain = len(tensors) > 1 or any(map(options.get, ("retain_graph", "create_graph")))
         for tensor, weight in zip(tensors, _as_list(weights) or [None] * len(tensors)):
             terms += 1
             with torch.enable_grad():
-                consume(_scalar(tensor, weight))
+                consume(_scalar(tensor, weight), retain)
         return None
 
     handlers = {Tensor.backward: backward, torch.autograd.backward: backward}
@@ -92,7 +95,7 @@ def run_closure(
         if terms == 0 and returned is not None:
             for p in parameters:  # a closure without backward() never meant to add to these
                 p.grad = None
-            consume(_scalar(returned, None))
+            consume(_scalar(returned, None), False)
     return returned
 
 

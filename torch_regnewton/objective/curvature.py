@@ -113,9 +113,10 @@ class ClosureCurvature(Curvature):
 
         total = torch.zeros_like(v)
 
-        def consume(loss: Tensor) -> None:
+        def consume(loss: Tensor, retain: bool) -> None:
             term = objective.new_backward(keep_graph=True)
-            term(loss)
+            term.single_use = not retain
+            term(loss, retain)
             total.add_(objective.gather(self._guarded_times(term, directions)))
 
         objective.repeat(consume)

@@ -11,12 +11,16 @@ from typing import Any
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-_LINEAR = frozenset(
-    ["Sum", "Mean", "Add", "Sub", "Rsub", "Neg", "View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Select", "Slice", "Index", "IndexSelect", "MaskedSelect", "MaskedFill", "Where", "Gather", "Stack", "Cat", "Unbind", "Split", "Clone", "ToCopy", "Alias", "Expand", "T", "Transpose", "Permute", "NllLoss", "NllLoss2D", "AccumulateGrad"]
-)
-_CONVEX = frozenset(
-    ["MseLoss", "HuberLoss", "SmoothL1Loss", "BinaryCrossEntropy", "BinaryCrossEntropyWithLogits", "LogSoftmax", "LogSigmoid", "Softplus", "SoftMarginLoss", "Logsumexp"]
-)
+_LINEAR = {
+    *("Sum", "Mean", "Add", "Sub", "Rsub", "Neg", "NllLoss", "NllLoss2D", "AccumulateGrad"),
+    *("View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "T", "Transpose"),
+    *("Permute", "Select", "Slice", "Index", "IndexSelect", "MaskedSelect", "MaskedFill", "Where"),
+    *("Gather", "Stack", "Cat", "Unbind", "Split", "Clone", "ToCopy", "Alias"),
+}
+_CONVEX = {
+    *("MseLoss", "HuberLoss", "SmoothL1Loss", "SoftMarginLoss", "LogSoftmax", "Logsumexp"),
+    *("BinaryCrossEntropy", "BinaryCrossEntropyWithLogits", "LogSigmoid", "Softplus"),
+}
 # The loss is still convex in what these take, and bends in more directions there.
 _ABSORBED = {"Pow": ("Abs", "LinalgVectorNorm", "Norm"), "BinaryCrossEntropy": ("Sigmoid",)}
 _TRANSPOSES = ("T", "Transpose", "Permute")

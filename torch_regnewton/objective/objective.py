@@ -1,7 +1,8 @@
 """One step's view of the user's closure."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import weakref
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +12,8 @@ from torch import Tensor
 
 from ..monitor.warnings import warn
 from ..prox import Penalty
-from .backward import Backward
-from .capture import CLOSURE_EXAMPLE, Closure, Handlers, run_closure
+from .backward import Backward, release
+from .capture import CLOSURE_EXAMPLE, Closure, Consumer, Handlers, run_closure
 from .grads import set_grad
 from .layout import Layout
 from .point import Findings, Point
@@ -114,7 +115,7 @@ class Objective:
         self._same_parameters &= used == self.used
         return self._point(self._location, loss, self._restrict(gradient), backward)
 
-    def repeat(self, consume: Callable[[Tensor], None], also: Handlers | None = None) -> Any:
+    def repeat(self, consume: Consumer, also: Handlers | None = None) -> Any:
         """Call the closure again, with the first call's random draws and statistics."""
         self._replay.rewind()
         for p in self.trainable:
@@ -196,7 +197,7 @@ class Objective:
         wanted = possible and self.settings.tuned and not self.settings.gauss_newton
         return backward.taps.handlers() if wanted else {}
 
-    def _run(self, consume: Callable[[Tensor], None], also: Handlers) -> Any:
+    def _run(self, consume: Consumer, also: Handlers) -> Any:
         assert self.closure is not None
         self.closure_calls += 1
         return run_closure(self.closure, self.trainable, consume, also)
@@ -259,4 +260,5 @@ class Objective:
             subgradient = self.penalty.subgradient(x, gradient)
             size = float(subgradient.norm())
         eps = max([self.layout.eps, *(torch.finfo(term.dtype).eps for term in backward.losses)])
+        weakref.finalize(backward, release, backward.roots).atexit = False
         return Point(x, loss, gradient, subgradient, size, eps, closure_gradient, backward)

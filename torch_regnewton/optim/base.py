@@ -12,6 +12,7 @@ from ..geometry import EUCLIDEAN, check_geometry
 from ..monitor.progress import progress_bar
 from ..monitor.report import Logger, StepReport
 from ..monitor.warnings import warn
+from ..objective.backward import release
 from ..objective.capture import Closure, Handlers, twice_differentiable
 from ..objective.objective import Objective, Settings
 from ..objective.point import Findings, Point
@@ -43,6 +44,7 @@ class _Session:
 class NewtonOptimizer(Optimizer):
     """A method implements `_advance`, and inherits the rest."""
 
+    state: Any
     _solvers: ClassVar[tuple[str, ...]] = ("auto", "cg", "lanczos", "dense")
     _takes_scaling_functions: ClassVar[bool] = False
 
@@ -77,7 +79,7 @@ class NewtonOptimizer(Optimizer):
         saved = self.state.get(KEY, {}).get("report")
         return saved and StepReport(**saved)
 
-    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Any:
         """Take one accepted step, and return what the closure's first call returned.
 
         After any exception, parameters and state are as they were before the call.
@@ -105,6 +107,7 @@ class NewtonOptimizer(Optimizer):
         finally:
             if self._session is None:
                 self._announce_changes()
+                release([objective.returned])
         for logger in self._loggers:
             logger(StepReport(**new_state["report"]))
         return objective.returned
@@ -256,7 +259,7 @@ class NewtonOptimizer(Optimizer):
         }
 
     def _meets_gtol(self, run: Run, point: Point) -> bool:
-        gtol = self._session and self._session.gtol
+        gtol = None if self._session is None else self._session.gtol
         small = point.gradient_size == 0 or (gtol is not None and self._grad_norm(point) <= gtol)
         return small and not self._is_saddle(run, point)
 

@@ -28,21 +28,21 @@ def missing_closure(name: str) -> RuntimeError:
 
 def not_callable(closure: Any) -> TypeError:
     return TypeError(
-        f"The closure must be a function that computes the loss, but is a {type(closure).__name__}. "
+        f"The closure must be a function, but is a {type(closure).__name__}. "
         f"Pass the function itself, without calling it:{CLOSURE_EXAMPLE}"
     )
 
 
 def no_loss() -> RuntimeError:
     return RuntimeError(
-        f"The closure returned None and did not call backward(), so there is no loss:{CLOSURE_EXAMPLE}"
+        f"The closure returned None and never called backward(). Write:{CLOSURE_EXAMPLE}"
     )
 
 
 def not_finite(point: Point) -> FloatingPointError:
     if not math.isfinite(point.loss):
         return FloatingPointError(
-            f"The loss is not finite ({point.loss}) at the current parameters, which are unchanged. "
+            f"The loss is not finite ({point.loss}) at the current parameters; they are unchanged. "
             "Check the data for NaN or inf, and start inside the domain of any log or sqrt."
         )
     return FloatingPointError(
@@ -59,7 +59,7 @@ def not_converged(name: str, report: StepReport, gtol: float | None) -> str:
         "stalled": "it stalled, since no step lowers the loss any further. Either the dtype allows "
         "no more (use float64 or a larger gtol), the loss has a kink here (ReLU, abs; for an L1 "
         "penalty use prox=L1), or the closure changes between calls.",
-        "unbounded": "the loss seems unbounded below. Check its sign, or add weight_decay or a prox.",
+        "unbounded": "the loss seems unbounded below. Check its sign, or add weight_decay.",
     }
     return (
         f"{name} did not converge after {report.step} steps (grad_norm {report.grad_norm:.3g}"

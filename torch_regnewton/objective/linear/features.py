@@ -20,7 +20,7 @@ _MIN_CHEAP_SIZE = 2**17
 def has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    capabilities = getattr(torch.cpu, "get_capabilities", dict)()
+    capabilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     return device.type == "cpu" and any(map(capabilities.get, ("avx512_bf16", "amx_bf16")))
 
 
@@ -121,6 +121,8 @@ class Features:
 
 class SparseFeatures(Features):
     """The same for sparse X, in memory proportional to its nonzeros."""
+
+    _transposed: Tensor
 
     def backward(self, U: Tensor) -> Tensor:
         if self._transposed.dtype != U.dtype:

@@ -20,7 +20,7 @@ _ROWS_PER_FACTOR = 6
 
 def full_is_cheap(features: Features, outputs: int) -> bool:
     """Whether a width² factorization at every step costs only a few products with X."""
-    return outputs == 1 and features.width**2 <= max(8 * features.height, 128**2)
+    return outputs == 1 and features.width**2 <= max(8 * features.height, 512**2)
 
 
 def full_preconditioner(

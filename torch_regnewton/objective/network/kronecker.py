@@ -23,7 +23,7 @@ _FLOOR = 1e-5
 
 @dataclass(frozen=True)
 class _Block:
-    """A weight matrix, with its bias as a column, on which B is diagonal in the axes left ⊗ right."""
+    """A weight matrix, with its bias as a column. There B is diagonal in the axes left ⊗ right."""
 
     weight: int
     bias: int | None

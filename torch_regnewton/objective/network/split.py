@@ -57,8 +57,11 @@ class Split:
             return [None] * len(onto)
         outputs: Any = [output for output, _ in pairs]
         given: Any = [weight for _, weight in pairs]
-        options = {"retain_graph": True, "create_graph": graph, "allow_unused": True}
-        return list(torch.autograd.grad(outputs, onto, given, **options))  # type: ignore[arg-type]
+        return list(
+            torch.autograd.grad(
+                outputs, onto, given, retain_graph=True, create_graph=graph, allow_unused=True
+            )
+        )
 
     @cached_property
     def _transposed(self) -> tuple[list[Tensor], Tensors]:
