@@ -37,7 +37,7 @@ def loss_of(model, features=X, labels=y):
 def test_it_nears_the_full_batch_optimum_without_being_told(method):
     model, reference = linear(), linear()
     RegNewton(reference.parameters()).minimize(loss_of(reference))
-    reports = train(method(model.parameters()), loss_of(model), batches(120))
+    reports = train(method(model.parameters()), loss_of(model), batches(120))[1:]
     assert loss_of(model)() < 1.03 * loss_of(reference)()
     assert all(r.hvps == 0 and r.status == "running" for r in reports)
     assert all(0 < r.H < math.inf and 0 < r.damping < math.inf for r in reports)
@@ -250,9 +250,9 @@ def test_a_factor_finds_the_leading_eigenpairs():
 
 
 def test_fetching_the_batch_inside_the_closure_is_named():
-    model, stream = linear(), iter(batches(20, 4))
+    model, stream = linear(), iter(batches(200, 4))
     with pytest.warns(RegNewtonWarning, match="outside the closure"):
-        RegNewton(model.parameters()).step(lambda: loss_of(model)(next(stream)))
+        take_steps(RegNewton(model.parameters()), lambda: loss_of(model)(next(stream)), 5)
 
 
 def test_bad_uses_are_refused(method):

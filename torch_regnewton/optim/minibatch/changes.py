@@ -24,6 +24,8 @@ class Changes:
     """The one that the last step left."""
     jump: Tensor | None = None
     """The last one that mattered."""
+    fallback: Tensor | None = None
+    """The parameters at a lone erratic jump, in case the steps after it are fitting one batch."""
     largest_gradient: float = 0.0
     erratic: int = 0
     """Erratic jumps since the objective was last calm for `_PATIENCE` steps or jumps."""
@@ -55,7 +57,12 @@ class Changes:
         else:
             seen = Changes(jump=jump, erratic=self.erratic + 1)
         calm = seen.unchanged >= _PATIENCE or seen.steady >= _PATIENCE
-        return replace(seen, largest_gradient=largest, erratic=0 if calm else seen.erratic)
+        erratic, fallback = 0 if calm else seen.erratic, None
+        if erratic == 1 and self.erratic == 0:
+            fallback = point.x
+        elif erratic and self.erratic == 1 and loss_jump is not None:  # None: the user moved x
+            fallback = self.fallback
+        return replace(seen, fallback=fallback, largest_gradient=largest, erratic=erratic)
 
 
 def _is_negligible(jump: Tensor, point: Point, loss_jump: float | None, largest: float) -> bool:

@@ -87,7 +87,7 @@ class Moments:
         )
         scale = (square + (_TENSOR_FLOOR * square.mean() + _MODEL_FLOOR)).rsqrt_().sqrt_()
         left, right = (self.left, self.right) if factored else (None, None)
-        # The first step may be a full-batch run's only one here, and should cost it little.
+        # Factors of a single gradient would shrink nothing but that gradient.
         if factored and count > 1 and (count < _EARLY_STEPS or count % _REFRESH_PERIOD == 0):
             h = gradient * scale
             h /= h.norm().clamp(min=torch.finfo(h.dtype).tiny)

@@ -27,6 +27,7 @@ from .moments import MEAN_MEMORY, SQUARE_MEMORY, Moments, newest_weight
 _RESTRAINT, _RESTRAINT_STEPS = 3.0, 200
 _FIRST_GAIN, _FIRST_MOVE = 0.01, 0.04
 _MAX_TRIALS = 12
+_CHECKED_STEPS = 5
 _MAX_SURPRISE = 10.0
 
 _UNREPEATABLE = (
@@ -79,9 +80,15 @@ class _Trial:
 
 
 def minibatch_step(
-    objective: Objective, point: Point, parameters: Sequence[Tensor], saved: State
+    objective: Objective,
+    point: Point,
+    parameters: Sequence[Tensor],
+    saved: State,
+    fallback: Tensor | None = None,
 ) -> tuple[Outcome, State]:
     """One step, and the new state. Moments are filed by position in `parameters`."""
+    if fallback is not None:
+        point = _better_start(objective, point, fallback)
     averages = Averages(**saved.get("averages", {}))
     averages.count += 1
     mean_square = float(point.gradient @ point.gradient) / len(point.x)
@@ -100,7 +107,7 @@ def minibatch_step(
     restraint = _RESTRAINT * math.sqrt(1 + averages.count / _RESTRAINT_STEPS)
     first = curvature * (1 + restraint * math.sqrt(grad_norm / averages.grad_norm))
     trial, stiffness, trials = _shorten_until_safe(objective, point, model, first)
-    if trials > 2 and averages.count == 1:
+    if trials > 2 and averages.count <= _CHECKED_STEPS:
         _check_repeatable(objective, point)
     if trial.weight > 0:
         # At a kink, the shorter the step the larger the curvature seems.
@@ -111,6 +118,13 @@ def minibatch_step(
     if trial.overshoot <= 1:
         outcome = replace(outcome, point=trial.point, min_curvature=trial.curvature)
     return outcome, {"averages": asdict(averages), "moments": moments}
+
+
+def _better_start(objective: Objective, point: Point, fallback: Tensor) -> Point:
+    """Undo the Newton steps on the previous batch if this one, which they never saw, says so."""
+    penalty = objective.penalty
+    earlier = objective.evaluate(fallback if penalty is None else penalty.project(fallback))
+    return earlier if earlier.finite and earlier.loss < point.loss else point
 
 
 def _update_model(
