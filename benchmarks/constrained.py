@@ -22,6 +22,7 @@ import torch.nn.functional as F
 from data_sets import DENSE_SETS, load
 from heads import logistic_head
 from race import geometric_mean, print_machine, print_table, race, seconds
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from torch_regnewton import L1, Box, RegNewton
 
@@ -173,7 +174,10 @@ def box_row(features, labels, options):
     target = least * (1 + ACCURACY)
     upper = np.append(np.full(weight.size, cap), np.full(bias.size, np.inf))
 
-    def lbfgsb(history):
+    pools = ThreadpoolController()
+
+    def lbfgsb(history, threads):
+        @pools.wrap(limits=threads, user_api="blas")
         def solve(head, watch):
             def watched(flat):
                 loss, gradient = objective(flat)
@@ -197,9 +201,11 @@ def box_row(features, labels, options):
 
         return solve
 
+    # NumPy and SciPy each bring a pool of BLAS threads, and the two can slow each other badly.
+    settings = [lbfgsb(history, n) for n in (1, torch.get_num_threads()) for history in (40, 10)]
     times = {
         "RegNewton": time_ours(head, group, target, options.limit),
-        "L-BFGS-B": race([lbfgsb(10), lbfgsb(40)], head, target, options.limit, 1).seconds,
+        "L-BFGS-B": race(settings, head, target, options.limit, 3).seconds,
     }
     return f"{np.count_nonzero(np.abs(weight) < cap)} of {weight.size}", times
 
@@ -237,6 +243,7 @@ def main():
     parser.add_argument("--sparse-peers", action="store_true", help="peers get sparse X if it is")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    threadpool_limits(1, user_api="blas")  # idle NumPy threads would spin during others' turns
 
     print_machine()
     data = {name: load(name, options.data, torch.float64) for name in options.sets}

@@ -162,14 +162,21 @@ class CompositeModel:
         norm = self._geometry.norm(vector)
         along = float(vector @ end.product) / norm / norm if norm else 0.0
         residual = self._problem.penalty.subgradient(end.y, end.gradient)
+        damping, share, unexplained = regularizer.damping(end.y), 1.0, 0.0
+        if norm and not isinstance(self._geometry, Metric):
+            distance, pull = self._geometry.bregman(self._x, end.y)
+            share = max(0.0, 2 * distance / norm / norm)
+            # Searches take ‖∇ρ‖* for share·‖s‖, which only a quadratic makes true.
+            unexplained = damping * max(0.0, self._geometry.dual_norm(pull) - share * norm)
         return Step(
             target=end.y,
             vector=vector,
             product=end.product,
             norm=norm,
-            damping=regularizer.damping(end.y),
+            damping=damping,
             change=end.change,
             min_curvature=min(along, self._least_curvature),
-            residual=self._geometry.dual_norm(residual),
+            residual=self._geometry.dual_norm(residual) + unexplained,
             penalty_slope=residual - end.gradient,
+            bregman_share=share,
         )

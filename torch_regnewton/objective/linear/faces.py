@@ -15,7 +15,9 @@ from .packing import Packing
 from .preconditioner import factor_preconditioner
 
 _MAX_SKETCH_WIDTH = 512
-_MAX_WORKING_SET = 2048
+_MAX_BLOCK_ENTRIES = 2048**2
+_PATIENCE = 20
+"""With several outputs, solves at one point before full blocks are worth their cost."""
 
 
 class LinearFaces:
@@ -39,15 +41,15 @@ class LinearFaces:
             ridge.abs(),
             softmax,
         )
-        self._one_block = packing.outputs == 1 and not isinstance(features, SparseFeatures)
-        self._working_set: tuple[Tensor, Tensor] | None = None
+        self._dense, self._solves = not isinstance(features, SparseFeatures), 0
+        self._working_sets: dict[int, tuple[Tensor, Tensor]] = {}
 
     @cached_property
     def sketch(self) -> Tensor | None:
         """G as a matrix, if there is one output and few features."""
-        if not self._one_block or self._features.width > _MAX_SKETCH_WIDTH:
+        if not self._dense or len(self._weights) > 1 or self._features.width > _MAX_SKETCH_WIDTH:
             return None
-        matrix = self._gram(self._metric.mean, None)
+        matrix = self._gram(0, self._metric.mean, None)
         order = self._packing.vector(torch.arange(len(matrix), device=matrix.device)[None])
         matrix = matrix.index_select(0, order).index_select(1, order).mul_(self._scale)
         matrix.diagonal().add_(self._ridge)
@@ -59,34 +61,51 @@ class LinearFaces:
             return restricted_solver(self.sketch, shift)
         packing = self._packing
         shift = packing.matrix(shift + self._ridge) / self._scale
-        few = self._one_block and shift.isfinite().sum() <= _MAX_WORKING_SET
-        solve = self._on_working_set(shift[0]) if few else self._by_factors(shift)
-        return lambda residual: packing.vector(solve(packing.matrix(residual))) / self._scale
-
-    def _on_working_set(self, shift: Tensor) -> Operator:
-        """Only the free columns enter the matrix, which lasts until one more is freed."""
-        wanted, width = shift.isfinite(), self._features.width
-        if self._working_set is None or (wanted & ~self._working_set[0]).any():
-            wanted[width:] = True
-            columns = wanted[:width].nonzero()[:, 0]
-            self._working_set = wanted, self._gram(self._metric.mean[wanted], columns)
-        wanted, matrix = self._working_set
-        solve = restricted_solver(matrix, shift[wanted])
-        return lambda rows: torch.zeros_like(rows).masked_scatter_(wanted, solve(rows[0, wanted]))
-
-    def _by_factors(self, shift: Tensor) -> Operator:
-        solve = factor_preconditioner(
-            self._features, self._metric, self._ranks, self._weights, shift, 0.0
-        )
-        if not self._softmax:
-            return solve
-        # Moving a column alike in all classes meets only the shift, which no block can know.
+        fits = self._dense and shift.isfinite().sum(1).square().sum() <= _MAX_BLOCK_ENTRIES
+        if fits and (len(shift) == 1 or self._solves >= _PATIENCE):
+            blocks = self._by_blocks(shift)
+        else:
+            blocks = factor_preconditioner(
+                self._features, self._metric, self._ranks, self._weights, shift, 0.0
+            )
         stiffness = shift.sum(0)
-        return lambda rows: solve(rows) + rows.sum(0) / stiffness
 
-    def _gram(self, mean: Tensor, columns: Tensor | None) -> Tensor:
+        def solve(residual: Tensor) -> Tensor:
+            self._solves += 1
+            rows = packing.matrix(residual)
+            result = blocks(rows)
+            if self._softmax:
+                # Moving a column alike in all classes meets only the shift; no block knows that.
+                result = result + rows.sum(0) / stiffness
+            return packing.vector(result) / self._scale
+
+        return solve
+
+    def _by_blocks(self, shift: Tensor) -> Operator:
+        sets = [self._working_set(output, row.isfinite()) for output, row in enumerate(shift)]
+        solvers = [restricted_solver(matrix, row[kept]) for (kept, matrix), row in zip(sets, shift)]
+
+        def solve(rows: Tensor) -> Tensor:
+            result = torch.zeros_like(rows)
+            for (kept, _), solver, source, target in zip(sets, solvers, rows, result):
+                target[kept] = solver(source[kept])
+            return result
+
+        return solve
+
+    def _working_set(self, output: int, free: Tensor) -> tuple[Tensor, Tensor]:
+        """The columns that are free and their matrix, which lasts until one more is freed."""
+        known, width = self._working_sets.get(output), self._features.width
+        if known is None or (free & ~known[0]).any():
+            free[width:] = True  # the matrix always has room for the bias
+            columns = free[:width].nonzero()[:, 0]
+            self._working_sets[output] = free, self._gram(output, self._metric.mean[free], columns)
+        return self._working_sets[output]
+
+    def _gram(self, output: int, mean: Tensor, columns: Tensor | None) -> Tensor:
+        size, (outputs, rows) = max(1, len(mean)), self._weights.shape
         # This many rows cost about four products, and spare more than that on the faces.
-        wanted_rows = max(8 * len(mean), 64 * self._weights.shape[1] // len(mean))
+        wanted = max(8 * size, 64 * rows // size) if outputs == 1 else 4 * max(size, 64)
         return sampled_gram(
-            self._features, self._ranks, self._weights[0], mean, wanted_rows, columns
+            self._features, self._ranks, self._weights[output], mean, wanted, columns
         )
