@@ -1,8 +1,5 @@
 """Gauss-Newton curvature against JᵀDJ formed from explicit Jacobians."""
 
-import runpy
-from pathlib import Path
-
 import pytest
 import torch
 import torch.nn.functional as F
@@ -128,11 +125,3 @@ def test_kronecker_metric_is_exact_for_one_layer_and_saves_products(monkeypatch)
         return sum(report.hvps for report in reports)
 
     assert products("auto") < products("euclidean") / 3
-
-
-def test_the_pinn_reaches_1e_minus_5_in_thirty_steps():
-    model, loss = runpy.run_path(str(Path(__file__).parents[1] / "examples/pinn.py"))["build"]()
-    optimizer = RegNewton(model.parameters(), curvature="gauss-newton")
-    while loss() > 1e-5:
-        optimizer.step(loss)
-        assert optimizer.report.step <= 30

@@ -129,10 +129,28 @@ def test_cheap_dtypes_never_cost_accuracy(monkeypatch, bfloat16, condition, clas
 @pytest.mark.parametrize("through", ["torch", "numpy"])
 def test_features_changed_in_place_are_noticed(method, through):
     (inputs, labels), model = classification(2500, 60), linear(60)
-    optimizer, loss = method(model.parameters()), cross_entropy(model, inputs, labels)
+    optimizer = method(model.parameters(), minibatch=False)
+    loss = cross_entropy(model, inputs, labels)
     take_steps(optimizer, loss, 2)
     (inputs if through == "torch" else inputs.numpy())[1::2, :30] *= -5
     assert take_steps(optimizer, loss, 16)[-1].grad_norm < 1e-10
+
+
+@pytest.mark.parametrize("distance", [1e2, 1e4, 1e8])
+def test_saturated_starts_need_few_steps(method, distance):
+    model, loss_of = linear(5), lambda model: cross_entropy(model, X, y)
+    model.weight.data *= distance
+    method(model.parameters()).minimize(loss_of(model), max_steps=30)
+    assert gradient_norm(loss_of(model), model.parameters()) < 1e-12
+
+
+def test_a_gradient_hook_that_masks_weights_is_honoured(method):
+    model, mask = linear(5), torch.tensor([1.0, 0, 1, 1, 0])
+    before, loss = model.weight.detach().clone(), cross_entropy(model, X, y)
+    model.weight.register_hook(lambda gradient: gradient * mask)
+    method(model.parameters()).minimize(loss, gtol=1e-9)
+    torch.testing.assert_close(model.weight[:, mask == 0], before[:, mask == 0])
+    assert gradient_norm(loss, model.parameters()) < 1e-9
 
 
 def test_preconditioning_saves_most_products(method):

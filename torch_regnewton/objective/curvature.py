@@ -19,6 +19,8 @@ _AUDIT_TOLERANCE = 0.02
 class ClosureCurvature(Curvature):
     """G at one point: by double backward if that works, else by differencing gradients."""
 
+    linear_model = False
+
     def __init__(self, objective: Objective, point: Point) -> None:
         self._objective, self._point = objective, point
         self._failures = 0

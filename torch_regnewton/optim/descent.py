@@ -13,7 +13,7 @@ from ..objective.point import Point
 from ..search import Search, Trial, auto
 from ..subproblem.step import Step
 from .precision import Comparison, compare, loss_noise
-from .refine import adjust_length, follow_valley
+from .refine import adjust_length, follow_valley, leave_saturation
 from .run import Run
 
 _MAX_TRIALS = 100
@@ -77,6 +77,8 @@ def descend(
         if accept and new.finite:
             if curvature is not None:
                 new = adjust_length(run.objective, point, new)
+                if curvature.linear_model and curvature.convex:
+                    new = leave_saturation(run.objective, new)
             return Descent(new, "running", step, trial, next_H)
         H = next_H if new.finite or next_H > H else bounded(4 * H)
         del new  # free its graph before the next one is recorded
@@ -121,7 +123,7 @@ def _trial(
         grad_norm=grad_norm,
         new_grad_norm=geometry.dual_norm(new.subgradient) if new.finite else math.inf,
         gradient_error=geometry.dual_norm(comparison.gradient_error) if new.finite else math.inf,
-        damping=step.damping,
+        damping=step.felt_damping,
         curvature=float(step.vector @ step.product) / r / r if r else 0.0,
         min_curvature=step.min_curvature,
         residual=step.residual,

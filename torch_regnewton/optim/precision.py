@@ -80,7 +80,7 @@ class Comparison:
 
 def compare(point: Point, new: Point, step: Step, scales: Scales) -> Comparison:
     # Every minimizer of the model gains at least λr²/2; a difference of penalties may hide that.
-    predicted = min(step.change, -step.damping * step.norm * step.norm / 2)
+    predicted = min(step.change, -step.felt_damping * step.norm * step.norm / 2)
     error = new.gradient - point.gradient - step.product
     if not new.finite:
         return Comparison(math.inf, predicted, error, at_floor=False)

@@ -12,6 +12,7 @@ from .precision import loss_noise
 
 _MAX_CORRECTIONS = 4
 _GOOD_AGREEMENT = 0.9
+_SHRINKAGE = 8
 _TOO_SHORT = 0.25
 _TOO_LONG = 0.3
 
@@ -47,6 +48,21 @@ def adjust_length(objective: Objective, start: Point, end: Point) -> Point:
         return end
     other = objective.evaluate(torch.lerp(start.x, end.x, length))
     return other if other.finite and other.loss < end.loss else end
+
+
+def leave_saturation(objective: Objective, point: Point) -> Point:
+    """Shrink the parameters of a convex linear model while its loss grows like their size.
+
+    So far out the loss is piecewise linear, and curvature knows nothing of the next corner.
+    """
+    while objective.penalty is None and point.loss > 0:
+        if not 0.8 < float(point.gradient @ point.x) / point.loss < 2.2:
+            break
+        nearer = objective.evaluate(point.x / _SHRINKAGE)
+        if not (nearer.finite and nearer.loss < point.loss / 2):
+            break
+        point = nearer
+    return point
 
 
 def _is_hidden(start: Point, change: float) -> bool:

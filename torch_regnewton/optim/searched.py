@@ -107,7 +107,9 @@ class SearchedNewton(NewtonOptimizer):
         averaged = run.state.pop("minibatch", {})
         if minibatch:
             parameters = [p for group in self.param_groups for p in group["params"]]
-            outcome, averaged = minibatch_step(run.objective, point, parameters, averaged)
+            outcome, averaged = minibatch_step(
+                run.objective, point, parameters, averaged, changes.fallback
+            )
             run.state["minibatch"] = averaged
         elif careful and self._may_be_pretrained(point):
             outcome = self._advance_carefully(run, point)

@@ -31,6 +31,13 @@ class Step:
     """The subgradient of ψ at `target` that the step yields (Doikov and Nesterov 2023, 13)."""
     solve: Callable[[Tensor, Tensor], Tensor] | None = None
     """(g′, s′) ↦ −(G + λB)⁻¹(g′ + λBs′), if a factorization makes that free."""
+    bregman_share: float = 1.0
+    """2ρ(x, x + s)/‖s‖², which is below 1 for a scaling function other than ½‖x‖²."""
+
+    @property
+    def felt_damping(self) -> float:
+        """The multiple of ½‖s‖² that the regularizer came to."""
+        return self.damping * self.bregman_share
 
 
 class Model(Protocol):

@@ -90,6 +90,8 @@ def _design(objective: Objective, taps: list[Tap], like: Tensor) -> Design:
 
 
 class LinearCurvature(ClosureCurvature):
+    linear_model = True
+
     def __init__(
         self, objective: Objective, point: Point, design: Design, rows: RowCurvature, ridge: Tensor
     ) -> None:

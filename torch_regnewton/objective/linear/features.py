@@ -46,7 +46,7 @@ class Features:
     def dtypes(self, outputs: int) -> list[torch.dtype]:
         """For products with X, cheapest first and ending with the closure's own."""
         ladder = list(dict.fromkeys([self._wide_dtype, self.exact.dtype]))
-        is_matrix_product = self.exact.layout == torch.strided and min(outputs, self.width) >= 8
+        is_matrix_product = self.exact.layout == torch.strided and outputs >= 8 and self.width >= 64
         fast = self._is_large and is_matrix_product and has_fast_bfloat16(self.exact.device)
         return [torch.bfloat16, *ladder] if self._ranks.all(fast, self._like) else ladder
 
@@ -57,7 +57,9 @@ class Features:
 
     def in_dtype(self, dtype: torch.dtype) -> Tensor:
         if self._copy.dtype != dtype:
-            self._copy = self.exact.to(dtype)
+            dense = self.exact.layout == torch.strided
+            order = torch.contiguous_format if dense else torch.preserve_format
+            self._copy = self.exact.to(dtype, memory_format=order)
         return self._copy
 
     def forward(self, V: Tensor) -> Tensor:

@@ -88,7 +88,7 @@ class Probes:
         if known:
             return _rows_of(logits.new_full((1, 1), found.softmax_weight), logits, dtype), penalty
 
-        factors = self._softmax_factors(logits, response) if outputs > 1 else None
+        factors, sure = self._softmax_factors(backward, logits, response)
         found.softmax, found.softmax_weight = factors is not None, 0.0
         if factors is None:
             factors = response / self._outputs
@@ -96,7 +96,7 @@ class Probes:
             response, direct = self._apply(backward, probe, second)
             fits = _close(response, factors * probe)
         else:
-            found.softmax_weight = float(factors) if factors.numel() == 1 else 0.0
+            found.softmax_weight = float(factors) if sure and factors.numel() == 1 else 0.0
             rows = _rows_of(factors, logits, dtype)
             leak, direct = self._apply(backward, None, second)
             fits = not leak.any()
@@ -105,20 +105,28 @@ class Probes:
                 fits &= _close(torch.zeros_like(probe) if part is None else part, diagonal * probe)
         return (rows, penalty) if fits else None
 
-    def _softmax_factors(self, logits: Tensor, response: Tensor) -> Tensor | None:
-        """c with D = c·(diag(p) − ppᵀ): one for all rows if that fits, else one for each."""
+    def _softmax_factors(
+        self, backward: Backward, logits: Tensor, response: Tensor
+    ) -> tuple[Tensor | None, bool]:
+        """c with D = c·(diag(p) − ppᵀ), one for all rows if that fits; and whether c is exact."""
+        if logits.shape[1] == 1:
+            return None, False
         p, eps = logits.softmax(1), torch.finfo(logits.dtype).eps
         shape = p * self._outputs
         shape.addcmul_(p, shape.sum(1, keepdim=True), value=-1)
-        # Saturated rows are all rounding error, on the scale of the loss's weight on a row.
-        rounding, size = 100 * eps * len(p) ** 0.5, response.norm()
+        # A saturated row is all rounding error, on the scale of c, which bounds the slopes.
+        slopes = [tap.slope.abs().max() for tap in backward.live_taps if tap.slope is not None]
+        steepest, size = torch.stack(slopes).max(), response.norm()
+        rounding = 100 * eps * len(p) ** 0.5
+        if shape.norm() <= rounding and size <= rounding * steepest:
+            return steepest.view(1, 1), False
         for width in (shape.numel(), shape.shape[1]):
             model, seen = shape.view(-1, width), response.reshape(-1, width)
             factors = (vecdot(model, seen) / vecdot(model, model).add_(eps**2))[:, None]
             error = torch.addcmul(seen, model, factors, value=-1).norm()
-            if error <= eps**0.5 * size + rounding * factors.abs().mean():
-                return factors
-        return None
+            if error <= eps**0.5 * size + rounding * factors.abs().mean().maximum(steepest):
+                return factors, bool(error <= 1e-3 * size)
+        return None, False
 
     def _apply(
         self, backward: Backward, outputs: Tensor | None, parameters: Sequence[Tensor]

@@ -1,0 +1,48 @@
+"""The manual's code runs, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", filter(snippets, PAGES), ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for snippet in snippets(page):
+        exec(compile(snippet, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_troubleshooting_quotes_real_messages():
+    source = "".join(
+        path.read_text(encoding="utf-8") for path in ROOT.glob("torch_regnewton/**/*.py")
+    )
+    source = re.sub(r"""["']\s*\n\s*f?["']""", "", source).replace("{MAX_DENSE_SIZE}", "4096")
+    page = (
+        (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8").partition("## Symptoms")[0]
+    )
+    quoted = re.findall(r"^\| `([^`]+)` \|", page, re.M)
+    assert quoted
+    assert [message for message in quoted if message not in source] == []
