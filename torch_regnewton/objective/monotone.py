@@ -76,7 +76,7 @@ class OperatorObjective(MinMaxObjective):
     def new_backward(self, *, keep_graph: bool) -> Backward:
         return _Values(self.trainable, keep_graph=keep_graph, findings=self.findings)
 
-    def _run(self, consume: Callable[[Any], None], also: Handlers) -> Any:
+    def _run(self, consume: Callable[[Any, bool], None], also: Handlers) -> Any:
         closure, results = self.closure, []
         assert closure is not None
         self.closure_calls += 1
@@ -92,7 +92,7 @@ class OperatorObjective(MinMaxObjective):
         if not has_graph and not self.findings.differenced:
             self.switch_to_differences("the operator's values have no graph (see create_graph)")
         with torch.enable_grad():
-            consume(values)
+            consume(values, False)
         return returned
 
     def _one_per_trainable(self, returned: Any) -> Tensors:
@@ -118,7 +118,7 @@ class _Values(Backward):
         super().__init__(parameters, keep_graph=keep_graph, plain=False, inspect=False)
         self._findings = findings
 
-    def __call__(self, values: Any) -> None:
+    def __call__(self, values: Any, retain: bool) -> None:
         present = [torch.zeros_like(p) if g is None else g for p, g in zip(self.parameters, values)]
         self.losses = [g.new_zeros(()).real for g in present]
         self.gradients = [None if g is None else g.detach().clone() for g in values]
@@ -131,7 +131,7 @@ class _Values(Backward):
                 inspect=not self._findings.inspected,
             )
             terms = [(u.conj() * g).real.sum() for u, g in zip(probes, present)]
-            self._pairing(sum(terms[1:], terms[0]))
+            self._pairing(sum(terms[1:], terms[0]), retain)
             self.custom_functions = self._pairing.custom_functions
         for p, g in zip(self.parameters, self.gradients):
             set_grad(p, g)

@@ -98,7 +98,7 @@ class AcceleratedRegNewton(StagedNewton):
             inner.scales.observe_step(here, descent.point)
             effort += size > _INNER_GAIN * first_size
             here, H = descent.point, descent.next_H
-            rounding = 4 * here.eps * max(first_size, h.metric.dual_norm(z.gradient))
+            rounding = here.eps**0.85 * max(first_size, h.metric.dual_norm(z.gradient))
             delta = _INNER_GAIN * first_size if self._restart else rounding
             if h.metric.dual_norm(here.subgradient) <= delta:
                 break

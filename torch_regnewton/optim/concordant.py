@@ -115,6 +115,7 @@ class ConcordantNewton(NewtonOptimizer):
 
     def _local(self, run: Run, point: Point) -> LocalNorm:
         tolerance = _ADAPTIVE_TOLERANCE if self._adaptive else EXACT_TOLERANCE
+        tolerance = max(tolerance, min(100 * point.eps, _ADAPTIVE_TOLERANCE))
         return LocalNorm(run, point, self._solver, tolerance)
 
     def _constant(self, run: Run, point: Point, direction: Tensor) -> tuple[float, float]:

@@ -78,8 +78,15 @@ class ContractedCurvature(Curvature):
         return self._alpha * known + self._weight * self._metric.diagonal(known)
 
     def preconditioner(self, shift: float, metric: InnerProduct) -> Operator | None:
-        solve = self._curvature.preconditioner((shift + self._weight) / self._alpha, metric)
-        return solve and (lambda residual: solve(residual) / self._alpha)
+        shift = (shift + self._weight) / self._alpha
+        return self._scaled(self._curvature.preconditioner(shift, metric))
+
+    def restricted(self, shift: Tensor) -> Operator | None:
+        bowl = self._weight * self._metric.diagonal(self._unit)
+        return self._scaled(self._curvature.restricted((shift + bowl) / self._alpha))
+
+    def _scaled(self, solve: Operator | None) -> Operator | None:
+        return None if solve is None else lambda residual: solve(residual) / self._alpha
 
     def _bowl(self, v: Tensor) -> Tensor:
         return self._weight * torch.addcmul(self._metric.apply(v), self._unit, self._unit @ v)
