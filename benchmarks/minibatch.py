@@ -1,6 +1,6 @@
 """Mini-batch training: RegNewton with default arguments beside Adam at three learning rates.
 
-python benchmarks/minibatch.py --data DIR [--seeds 3] [--only mnist5k/cnn/64 ...]
+python benchmarks/minibatch.py [--all --data DIR] [--seeds 3] [--only mnist5k/cnn/64 ...]
 """
 
 import argparse
@@ -28,6 +28,7 @@ CASES = [
     "mnist5k/cnn/64",
     "mnist5k/transformer/64",
 ]
+QUICK_CASES = [case for case in CASES if case.startswith("mnist5k") and not case.endswith("/32")]
 
 
 class Result(NamedTuple):
@@ -113,11 +114,12 @@ def compare(case, folder, seeds, epochs=10):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="the folder that holds minilm20.npz")
+    parser.add_argument("--all", action="store_true", help="add batch 32 and minilm20")
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--only", nargs="+", metavar="DATA/MODEL/BATCH")
     options = parser.parse_args()
-    cases = options.only or [c for c in CASES if options.data or c.startswith("mnist5k")]
+    cases = options.only or (CASES if options.all else QUICK_CASES)
 
     print_machine()
     rows = []
