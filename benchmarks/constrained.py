@@ -29,6 +29,7 @@ from torch_regnewton import L1, Box, RegNewton
 ACCURACY = 1e-6
 BINARY_SETS = DENSE_SETS[:5]
 SPECIALISTS = ("liblinear", "skglm")
+L1_PEERS = (*SPECIALISTS, "saga")
 
 
 def fit(head, group, watch=None):
@@ -140,7 +141,8 @@ def l1_row(features, labels, options):
     target = least * (1 + ACCURACY)
 
     times = {"RegNewton": time_ours(head, group, target, options.limit)}
-    for peer, make in l1_peers(len(y)).items():
+    for peer in options.peers:
+        make = l1_peers(len(y))[peer]
         data = layout_for(peer, X, options.sparse_peers)
         if peer == "skglm":  # compile outside the clock
             make(1e-2).set_params(max_iter=1, max_epochs=1).fit(data, y)
@@ -223,7 +225,7 @@ def report(rows, limit):
     ]
     print_table(["data", "free weights", *solvers], cells)
     rivals = {solver: [solver] for solver in solvers[1:]}
-    if SPECIALISTS[0] in solvers:
+    if set(SPECIALISTS) <= set(solvers):
         rivals["the faster specialist on each set"] = SPECIALISTS
     for label, peers in rivals.items():
         ratio = geometric_mean(
@@ -239,6 +241,7 @@ def main():
     parser.add_argument("--data", metavar="DIR", help="the folder of data sets")
     parser.add_argument("--sets", nargs="+", default=BINARY_SETS, help="L1 skips multi-class ones")
     parser.add_argument("--only", choices=["l1", "box"])
+    parser.add_argument("--peers", nargs="+", choices=L1_PEERS, default=L1_PEERS, help="for L1")
     parser.add_argument("--limit", type=float, default=2.0, help="seconds for one fit of a peer")
     parser.add_argument("--sparse-peers", action="store_true", help="peers get sparse X if it is")
     options = parser.parse_args()

@@ -34,7 +34,7 @@ def plot(shares, mixes, returns, file):
 
     figure = Figure(figsize=(9, 3.5), layout="constrained")
     left, right = figure.subplots(1, 2)
-    left.bar(range(len(shares)), shares)
+    left.bar(range(len(shares)), shares.tolist())
     left.set(xlabel="asset, by rising volatility", ylabel="share", title="Log-optimal portfolio")
     for name, mix in mixes.items():
         right.plot((returns @ mix).cumprod(0), label=name)
