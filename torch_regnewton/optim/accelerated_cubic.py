@@ -81,7 +81,7 @@ class AcceleratedCubicNewton(StagedNewton):
     def _iterate(self, run: Run, point: Point, stage: Stage) -> Outcome | None:
         objective, k = run.objective, stage.get("k", 0)
         estimate = Estimate(**stage["estimate"]) if stage else Estimate(point.x, point.x)
-        watchful = self._restart and not self._schedule
+        watchful = self._restart and not self._schedule  # restarts when the loss would rise
         textbook_L = None if watchful else self._given_H
 
         a = (k + 1) * (k + 2) / 2 / textbook_L if textbook_L else stage.get("weight", 0.0)
@@ -97,20 +97,15 @@ class AcceleratedCubicNewton(StagedNewton):
         rose = is_worse(objective, T, point) and descent.status == "running"
         if stage and (descent.status == "stalled" or (watchful and rose)):
             return None
-        end = (
-            point
-            if T is point or (stage and rose and not textbook_L)
-            else scale_by_lr(objective, point, T)
-        )
+        stays = T is point or (stage and rose and not textbook_L)
+        end = point if stays else scale_by_lr(objective, point, T)
 
         L = self._given_H or trial.H / 5
         over = self._schedule and self._schedule.ends_stage(run.state, point.loss, k + 1)
         if descent.status == "running" and T.gradient_size > 0 and not over:
-            # A first weight that puts v a third of a step beyond T.
-            boldest = 4 * a or 48 * step.norm**2 / metric.dual_norm(T.subgradient)
-            halvings = range(_WATCHFUL_HALVINGS if watchful else _MAX_HALVINGS)
-            for weight in [a] if textbook_L else (boldest / 2**i for i in halvings):
-                new = estimate.adding(weight, T, metric, objective.penalty)
+            weights = [a] if textbook_L else _bold_weights(a, descent, metric, watchful)
+            for weight in weights:
+                new = estimate.adding(weight, T, metric, objective.penalty)  # sₖ and vₖ
                 if textbook_L or new.certifies(end.loss):
                     weight = max(weight, new.safe_weight(L))
                     run.state["stage"] = {"k": k + 1, "estimate": vars(new), "weight": weight}
@@ -130,6 +125,14 @@ class AcceleratedCubicNewton(StagedNewton):
             local.curvature.review(descent.step.vector, descent.step.product)
         run.state["H"] = descent.next_H / 5
         return descent, metric
+
+
+def _bold_weights(planned: float, descent: Descent, metric: Metric, watchful: bool) -> list[float]:
+    """Weights to try, largest first. The paper's leave v behind x for dozens of steps."""
+    # In a stage's first step, this one puts v a third of the step beyond T.
+    first = 48 * descent.step.norm**2 / metric.dual_norm(descent.point.subgradient)
+    count = _WATCHFUL_HALVINGS if watchful else _MAX_HALVINGS
+    return [(4 * planned or first) / 2**halvings for halvings in range(count)]
 
 
 def _lipschitz_search(trial: Trial) -> tuple[bool, float]:
