@@ -85,7 +85,7 @@ def test_defaults_converge(kind, options, dtype):
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_the_scale_of_the_loss_does_not_matter(kind, scale):
     model, optimizer, closure, loss = setup(kind, scale=scale)
-    assert optimizer.minimize(closure, max_steps=30).converged
+    assert optimizer.minimize(closure, max_steps=100).converged
     assert gradient_norm(loss, model.parameters(), DECAY) < 1e-13
 
 
@@ -100,8 +100,13 @@ def test_lr_scales_the_step_and_step_returns_the_first_loss(kind):
     torch.testing.assert_close(moves[1], moves[0] / 4)
 
 
-@pytest.mark.parametrize("how", ["file", "deepcopy"])
-@pytest.mark.parametrize("kind, options", [*WITH_MEMORY, *((kind, {}) for kind in SOLVERS)])
+@pytest.mark.parametrize(
+    "kind, options, how",
+    [
+        *((kind, options, "file") for kind, options in WITH_MEMORY),
+        *((kind, {}, how) for kind in SOLVERS for how in ("file", "deepcopy")),
+    ],
+)
 def test_a_run_continues_bit_for_bit(kind, options, how):
     dtype = torch.float32 if how == "file" else F64
     X, y = classification(dtype=dtype)

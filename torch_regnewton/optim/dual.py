@@ -36,6 +36,7 @@ class DualNewton(StagedNewton):
     the method starts afresh from xₖ or from the average once either has a residual no larger
     than x₀'s. When that happens at every step, it is the quadratic finish x₊ = T(x) (5.11).
 
+    >>> import torch
     >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
     >>> optimizer = DualNewton([{"params": [x]}, {"params": [y], "maximize": True}])
     >>> report = optimizer.minimize(lambda: ((x - 2) * (y + 3)).sum())
