@@ -70,7 +70,8 @@ def test_every_export_has_an_example():
 def test_importing_loads_nothing_heavy():
     script = (
         "import sys, torch; before = set(sys.modules); import torch_regnewton\n"
-        "print(*{name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)\n"
+        "added = {name.split('.')[0] for name in set(sys.modules) - before}\n"
+        "print(*added - sys.stdlib_module_names)\n"
         "print(*(name for name in ('tensorboard', 'torch._dynamo') if name in sys.modules))"
     )
     printed = subprocess.run(

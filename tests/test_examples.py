@@ -55,6 +55,10 @@ def test_pinn(run):
     assert number_after("unseen points", printed) < 0.01
 
 
+def test_minibatch_training(run):
+    assert number_after("test accuracy", run("minibatch_training.py")) > 90
+
+
 def test_distributed():
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
     options = ["--local-addr", "127.0.0.1", "--nproc-per-node", "2", EXAMPLES / "distributed.py"]

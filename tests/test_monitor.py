@@ -39,9 +39,10 @@ def test_tensorboard_reads_back_every_field(method, tmp_path, own_writer):
     events = EventAccumulator(str(tmp_path)).Reload()
     for field in dataclasses.fields(StepReport):
         logged = events.Scalars(f"regnewton/{field.name}")
-        expected = [getattr(report, field.name) for report in reports]
         if field.name == "status":
             expected = [0] * (len(reports) - 1) + [1]
+        else:
+            expected = [float(getattr(report, field.name)) for report in reports]
         assert [event.step for event in logged] == [report.step for report in reports]
         assert [event.value for event in logged] == pytest.approx(expected, rel=1e-6)
     for name in ("grad_norm", "H"):

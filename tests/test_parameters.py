@@ -19,6 +19,7 @@ from helpers import (
 from torch import nn
 
 X, y = classification()
+GAUSS_NEWTON = {"curvature": "gauss-newton"}
 
 
 @pytest.mark.parametrize("build", [linear, network])
@@ -139,18 +140,26 @@ def test_bfloat16_autocast_descends(method, around_step):
         (network, 3, {}),
         (network, 3, {"low_memory": True}),
         (network, 3, {"search": "doubling"}),
-        (network, 3, {"curvature": "gauss-newton"}),
+        (network, 3, GAUSS_NEWTON),
+        (lambda classes: network(nn.Linear(8, 99), nn.Linear(99, 8), classes=1), 1, GAUSS_NEWTON),
     ],
 )
 def test_every_tensor_is_made_on_the_parameters_device(method, build, classes, options, device):
-    model, (inputs, labels) = build(classes=classes).to(device), classification(900, device=device)
-    loss = cross_entropy(model, inputs, labels)
-    if classes == 1:
-        loss = lambda: F.mse_loss(model(inputs)[:, 0], labels.double())  # noqa: E731
-    with torch.device("meta"):
-        optimizer = method(model.parameters(), weight_decay=0.05, **options)
-        optimizer.minimize(loss, gtol=1e-6)
-    assert gradient_norm(loss, model.parameters(), 0.05) <= 1.01e-6
+    inputs, labels = classification(900, device=device)
+
+    def run(default_device):
+        torch.manual_seed(0)
+        model = build(classes=classes).to(device)
+        loss = cross_entropy(model, inputs, labels)
+        if classes == 1:
+            loss = lambda: F.mse_loss(model(inputs)[:, 0], labels.double())  # noqa: E731
+        with torch.device(default_device):
+            optimizer = method(model.parameters(), weight_decay=0.05, **options)
+            optimizer.step(loss)
+            optimizer.minimize(loss, gtol=1e-2)
+        return flat(model)
+
+    torch.testing.assert_close(run("meta"), run("cpu"))
 
 
 @pytest.mark.parametrize("build", [linear, network])

@@ -35,7 +35,7 @@ class Scales:
         self.least_gradient = min(self.least_gradient, point.gradient_size)
 
     def observe_step(self, old: Point, new: Point) -> None:
-        same_loss = abs(new.loss - old.loss) <= 4 * old.eps * abs(old.loss)
+        same_loss = abs(new.loss - old.loss) <= 4 * loss_noise(old)
         idle = same_loss and new.gradient_size >= self.least_gradient
         # Towards a singular minimum of zero, relative progress never ends but grows very slow.
         idle |= 0 <= new.loss <= _VANISHED * self.loss and new.loss > old.loss / 2
@@ -102,5 +102,7 @@ def compare(point: Point, new: Point, step: Step, scales: Scales) -> Comparison:
     hidden = abs(change) <= noise and -predicted <= 100 * noise
     if hidden or (abs(change - predicted) <= wide_noise and surprise < 0.5):
         # Exact for a cubic, and free of the loss's rounding error.
-        change = predicted + float(error @ step.vector) / 3
+        excess = float(error @ step.vector) / 3
+        # Less is rounding too, and would make the papers' model test raise H without end.
+        change = predicted + (excess if abs(excess) > 1e-6 * -predicted else 0.0)
     return Comparison(change, predicted, error, bool(at_floor))

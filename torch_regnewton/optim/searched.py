@@ -180,7 +180,7 @@ class SearchedNewton(NewtonOptimizer):
     def _descend(self, run: Run, point: Point, local: Local, escaping: bool) -> Descent:
         grad_norm = self._measure(run, point, local)
         H = run.state.get("H") or self._given_H or self._first_H(run, point, local, grad_norm)
-        if escaping and self._search == "auto":
+        if escaping and self._search != "fixed" and (self._given_H is None or "H" in run.state):
             # An H from the approach to the saddle knows nothing of the way out of it.
             H = bounded(-2 * local.cubic(H).min_curvature / self._extent(point, local))
         search = self._search
