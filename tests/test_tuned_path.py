@@ -15,9 +15,11 @@ from helpers import (
     variable,
 )
 
-from torch_regnewton import RegNewton
+from torch_regnewton import L1, RegNewton
 from torch_regnewton.objective.linear import features
 from torch_regnewton.objective.linear.curvature import LinearCurvature
+from torch_regnewton.objective.products import times_rows
+from torch_regnewton.objective.sparse import Transposes
 
 X, y = classification(60, 5)
 ONE_HOT, WEIGHTS = F.one_hot(y).double(), torch.linspace(0, 2, 60, dtype=F64)
@@ -101,6 +103,19 @@ def test_lookalikes_fall_back(name, method):
     assert gradient_norm(loss, parameters, 0.01) < 1e-9
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+@pytest.mark.parametrize("indices", [torch.int32, torch.int64])
+def test_sparse_products_follow_edits_in_place(dtype, indices):
+    rows, columns = (torch.tensor(index, dtype=indices) for index in ([0, 2, 2, 3], [0, 2, 1]))
+    inputs = torch.sparse_csr_tensor(
+        rows, columns, torch.randn(3, dtype=dtype), (3, 4), check_invariants=True
+    )
+    transposes, U = Transposes(), torch.randn(2, 3, dtype=dtype)
+    for part, value in [(inputs.values(), 5), (columns, 3), (rows[:2], 1), (inputs.values(), 0)]:
+        torch.testing.assert_close(times_rows(U, transposes.of(inputs)), U @ inputs.to_dense())
+        part.data[-1] = value
+
+
 @pytest.mark.parametrize("classes", [1, 4])
 def test_large_layers_with_blocked_products(classes):
     inputs = torch.randn(4101, 130, dtype=F64)
@@ -166,6 +181,29 @@ def test_preconditioning_saves_most_products(method):
         return sum(report.hvps for report in reports)
 
     assert products(True) < products(False) / 5
+
+
+def test_correlated_columns_cost_few_products():
+    inputs, labels = classification(6000, 160, 5)
+    mixed = inputs @ torch.randn(160, 160, dtype=F64)
+    model, reports = linear(160, 5), []
+    optimizer = RegNewton(model.parameters(), logger=reports.append)
+    assert optimizer.minimize(cross_entropy(model, mixed, labels), gtol=1e-6).converged
+    assert max(report.hvps for report in reports) <= 20
+
+
+@pytest.mark.parametrize("penalty", [{"weight_decay": 1e-3}, {"prox": L1(1e-3)}])
+def test_almost_empty_columns_do_not_slow_a_penalised_fit(method, penalty):
+    inputs, labels = classification(2000, 80, 5)
+
+    def steps(size):
+        torch.manual_seed(0)
+        model, scaled = torch.nn.Linear(80, 5, dtype=F64), inputs.clone()
+        scaled[:, 1:4] *= size
+        optimizer = method(model.parameters(), **penalty)
+        return optimizer.minimize(cross_entropy(model, scaled, labels)).step
+
+    assert steps(1e-30) <= steps(1) + 3
 
 
 def test_wide_and_sparse_inputs_build_nothing_of_width_squared(method):

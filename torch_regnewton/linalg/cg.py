@@ -42,7 +42,7 @@ def conjugate_gradients(
         shifted = torch.add(product, metric.apply(direction), alpha=shift)
         curvature = direction @ shifted
         length = torch.where(curvature > 0, energy / curvature, 0)
-        residual = residual - length * shifted
+        residual = torch.addcmul(residual, length, shifted, value=-1)
         preconditioned = preconditioner(residual)
         new_energy = residual @ preconditioned
         # One number carries both verdicts: −1 for non-positive curvature, else the progress.

@@ -10,6 +10,7 @@ from torch.autograd.function import BackwardCFunction
 
 from .grads import hold_foreign_gradients, set_grad
 from .graph import kind, nodes_below
+from .sparse import Transposes
 from .taps import Tap, Taps, is_tap
 
 Tensors = list[Tensor | None]
@@ -19,7 +20,13 @@ class Backward:
     """Sums the loss and gradient over a call's terms, and fills `.grad` as backward() would."""
 
     def __init__(
-        self, parameters: Sequence[Tensor], *, keep_graph: bool, plain: bool, inspect: bool
+        self,
+        parameters: Sequence[Tensor],
+        *,
+        keep_graph: bool,
+        plain: bool,
+        inspect: bool,
+        transposes: Transposes | None = None,
     ) -> None:
         self.parameters = parameters
         self.taps = Taps(parameters)
@@ -37,6 +44,7 @@ class Backward:
         self.single_use = False
         """The graph serves one product, which may free it."""
         self._keep_graph, self._inspect = keep_graph, inspect
+        self._transposes = transposes or Transposes()
 
     def __call__(self, loss: Tensor, retain: bool) -> None:
         """`retain` says that the closure may back-propagate through this graph again."""
@@ -113,7 +121,8 @@ class Backward:
         totals = [None if part is None else part.detach() for part in direct]
         for tap, slope in zip(taps, slopes):
             if slope is not None:
-                for position, part in tap.pull(slope.detach(), self.parameters).items():
+                parts = tap.pull(slope.detach(), self.parameters, self._transposes)
+                for position, part in parts.items():
                     totals[position] = _add(totals[position], part)
         return totals
 

@@ -19,6 +19,7 @@ from .layout import Layout
 from .point import Findings, Point
 from .ranks import Ranks
 from .replay import Replay
+from .sparse import Transposes
 
 Group = dict[str, Any]
 
@@ -180,6 +181,7 @@ class Objective:
             keep_graph=keep_graph,
             plain=found.differenced,
             inspect=not found.inspected,
+            transposes=self.settings.cache.setdefault("transposes", Transposes()),
         )
 
     def _note_inspection(self, backward: Backward, like: Tensor) -> None:

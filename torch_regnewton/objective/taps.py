@@ -16,6 +16,7 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from .capture import Handlers
 from .products import combine_rows, times_rows, worth_blocking
+from .sparse import Transposes
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,16 @@ class Tap:
             change = change + directions[self.wiring.bias].view(-1)
         return change.reshape(self.output.shape)
 
-    def pull(self, slope: Tensor, parameters: Sequence[Tensor]) -> dict[int, Tensor]:
+    def pull(
+        self, slope: Tensor, parameters: Sequence[Tensor], transposes: Transposes
+    ) -> dict[int, Tensor]:
         """The chain rule: from a derivative by z to derivatives by the parameters."""
         wiring, rows = self.wiring, slope.reshape(len(self.inputs), -1)
-        weight = wiring.stored(combine_rows(rows.mT, self.inputs), parameters[wiring.weight])
+        if self.inputs.layout == torch.strided:
+            matrix = combine_rows(rows.mT, self.inputs)
+        else:
+            matrix = times_rows(rows.mT, transposes.of(self.inputs))
+        weight = wiring.stored(matrix, parameters[wiring.weight])
         if wiring.bias is None:
             return {wiring.weight: weight}
         return {wiring.weight: weight, wiring.bias: rows.sum(0).view_as(parameters[wiring.bias])}

@@ -20,10 +20,12 @@ from .preconditioner import (
     factor_preconditioner,
     full_is_cheap,
     full_preconditioner,
+    worth_decorrelating,
 )
 from .rows import Probes, RowCurvature
 
 _CHECK_PERIOD = 10
+_PROX_FLOOR = 1e-3
 _SLOW_SOLVE = 50
 """Products in one step that show the preconditioner to be too weak."""
 _MAX_PRODUCT_ERROR = {torch.bfloat16: 0.1, torch.float32: 1e-3}
@@ -112,29 +114,29 @@ class LinearCurvature(ClosureCurvature):
             return super().__call__(v)
         self._objective.hvps += 1
         packing, features = self.design.packing, self.design.features
-        V = packing.matrix(v)
+        size = v.abs().max().clamp_min(torch.finfo(v.dtype).tiny)
+        V = packing.matrix(v / size)
         if self._softmax:
             # A shift common to all classes changes nothing; keep rounding from saying otherwise.
-            V = V - V.mean(0)
-        size = v.abs().max().clamp_min(torch.finfo(v.dtype).tiny)
-        V = (V / size).to(self.rows.weights.dtype)
-        U = features.forward(V[:, : features.width].to(self._dtype)).to(V.dtype)
+            V -= V.mean(0)
+        wide = self.rows.weights.dtype
+        U = features.forward(V[:, : features.width].to(self._dtype)).to(wide)
         if packing.has_bias:
-            U += V[:, -1:]
+            U += V[:, -1:].to(wide)
         U = self.rows.times_(U)
-        result = features.backward(U.to(self._dtype)).to(v.dtype)
+        V[:, : features.width] = features.backward(U.to(self._dtype))
         if packing.has_bias:
-            result = torch.cat([result, U.sum(1, keepdim=True).to(v.dtype)], dim=1)
+            V[:, -1] = U.sum(1)
         if self._softmax:
-            result -= result.mean(0)
-        product = self._objective.ranks.mean(packing.vector(result) * (size * self.rows.scale))
+            V -= V.mean(0)
+        product = self._objective.ranks.mean(packing.vector(V).mul_(size * self.rows.scale))
         return product.addcmul_(self.ridge, v)
 
     def dense(self, like: Tensor) -> Tensor:
         return to_matrix(self, like)
 
     def metric(self) -> StandardizedMetric:
-        return self.design.metric
+        return self._metric
 
     def diagonal(self) -> Tensor:
         metric = self.design.metric
@@ -145,7 +147,7 @@ class LinearCurvature(ClosureCurvature):
     def preconditioner(self, shift: float, metric: InnerProduct) -> Operator | None:
         if self._failures:
             return None
-        packing, standardized = self.design.packing, self.design.metric
+        packing, standardized = self.design.packing, self._metric
         ridge, shift = packing.matrix(self.ridge).abs() / self._scale, shift / self._scale
         if metric is standardized:
             shifted, mean_shift = ridge + shift * standardized.variance, shift
@@ -154,18 +156,15 @@ class LinearCurvature(ClosureCurvature):
                 ridge + shift * packing.matrix(metric.apply(torch.ones_like(self.ridge))).abs()
             )
             mean_shift = 0.0
-        build = full_preconditioner if self._wants_full else factor_preconditioner
-        solve = build(
-            self.design.features,
-            standardized,
-            self._objective.ranks,
-            self._weights,
-            shifted,
-            mean_shift,
-        )
+        features = self.design.features
+        system = features, standardized, self._objective.ranks, self._weights, shifted, mean_shift
+        if self._wants_full:
+            solve = full_preconditioner(*system)
+        else:
+            solve = factor_preconditioner(*system, worth_decorrelating(features, packing.outputs))
         if self._softmax:
             solve = self._around_common_shift(solve, ridge, shifted)
-        return lambda residual: packing.vector(solve(packing.matrix(residual))) / self._scale
+        return lambda residual: packing.vector(solve(packing.matrix(residual))).div_(self._scale)
 
     def restricted(self, shift: Tensor) -> Operator | None:
         return None if self._failures else self._faces.restricted(shift)
@@ -191,6 +190,19 @@ class LinearCurvature(ClosureCurvature):
             return False
         cheap = full_is_cheap(features, self.design.packing.outputs)
         return cheap or self._objective.findings.full_preconditioner
+
+    @cached_property
+    def _metric(self) -> StandardizedMetric:
+        """A penalty's pull on the weights of an almost empty column must not swamp ‖g‖*."""
+        design, features = self.design, self.design.features
+        if features.small_variance is None:
+            return design.metric
+        ridge = design.packing.split(self.ridge)[0].abs().mean(0) / (self._scale * features.height)
+        if self._objective.penalty is not None:
+            ridge = ridge.clamp_min(_PROX_FLOOR * features.small_variance)
+        return StandardizedMetric(
+            features, design.packing, ridge.clamp_max(features.small_variance)
+        )
 
     @cached_property
     def _faces(self) -> LinearFaces:

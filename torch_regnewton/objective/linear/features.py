@@ -6,13 +6,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...linalg.operator import random_normal
+from ...linalg.operator import identity, random_normal
 from ..products import combine_rows, times_rows
 from ..ranks import Ranks
 
 _SAMPLE_ROWS = 1024
 _WITNESS_ROWS = 8
 _MAX_FACTORS = 64
+_ROWS_PER_COLUMN = 8
+_TINY_VARIANCE = 1e-3
 # Smaller matrices stay in cache, where a narrower dtype saves less than its casts cost.
 _MIN_CHEAP_SIZE = 2**17
 
@@ -42,6 +44,9 @@ class Features:
         self._wide_dtype = torch.float32 if self._is_large else self.exact.dtype
         self.mean, variance = self._moments()
         self.variance = _positive(variance, self.mean)
+        small = _TINY_VARIANCE * variance.where(variance > 0, torch.nan).nanmedian()
+        self.small_variance = float(small) if (self.variance < small).any() else None
+        """A variance far below the usual one, if any column's is lower still."""
 
     def dtypes(self, outputs: int) -> list[torch.dtype]:
         """For products with X, cheapest first and ending with the closure's own."""
@@ -79,10 +84,8 @@ class Features:
     def factors(self) -> tuple[Tensor, Tensor, Tensor]:
         """Scores T, loadings L and leftover variances, with X ≈ mean + TL by principal axes."""
         count = min(self.width, _MAX_FACTORS, max(8, int(self.height**0.5)))
-        dtype = self._wide_dtype
-        # Standardize wide-ranging columns, but do not let nearly constant ones claim an axis.
-        scale = (self.variance + self.variance.median()).sqrt()
-        sample = self.rows(self._sample, dtype).div_(scale.to(dtype))
+        dtype, scale = self._wide_dtype, self._scale
+        sample = self.rows(self._sample(_SAMPLE_ROWS), dtype).div_(scale.to(dtype))
         axes = random_normal((self.width, count), self._like, seed=2)
         for _ in range(2):
             image = sample.mT @ (sample @ axes.to(dtype)) / len(sample)
@@ -100,16 +103,35 @@ class Features:
         return weights.sum(1, keepdim=True) * self.factors[2]
 
     @cached_property
-    def _sample(self) -> Tensor:
+    def decorrelation(self) -> tuple[Tensor, Tensor]:
+        """Directions Q in which what the factors miss of X is uncorrelated, and its variances."""
+        scores, loadings, _ = self.factors
+        index = self._sample(_ROWS_PER_COLUMN * self.width)
+        missed = self.rows(index, scores.dtype)
+        missed.addmm_(scores[index], loadings.to(scores.dtype), alpha=-1).div_(self._scale)
+        covariance = self._ranks.mean((missed.mT @ missed / len(index)).to(self._like.dtype))
+        # Rounding errors from other columns would swamp a tiny one, which therefore stays alone.
+        (mixed,) = (self.variance > _TINY_VARIANCE * self._scale.square()).nonzero(as_tuple=True)
+        block = mixed[:, None], mixed
+        variances, axes = covariance.diagonal().clone(), identity(self.width, covariance)
+        variances[mixed], axes[block] = torch.linalg.eigh(covariance[block])
+        return axes / self._scale[:, None], variances.clamp_min(0)
+
+    @cached_property
+    def _scale(self) -> Tensor:
+        """Standardizes wide-ranging columns, but lets no nearly constant one claim an axis."""
+        return (self.variance + self.variance.median()).sqrt()
+
+    def _sample(self, wanted: int) -> Tensor:
         rows = len(self.exact)
-        index = torch.arange(min(rows, _SAMPLE_ROWS), device=self.exact.device)
-        if rows <= _SAMPLE_ROWS:
+        index = torch.arange(min(rows, wanted), device=self.exact.device)
+        if rows <= wanted:
             return index
         # Steps of the golden ratio cover sorted and periodic data alike.
         return (index * (int(rows * 0.6180339887) | 1) % rows).sort().values
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        sample = self.exact.index_select(0, self._sample)
+        sample = self.exact.index_select(0, self._sample(_SAMPLE_ROWS))
         mean = self._ranks.mean(sample.mean(0).to(self._like.dtype))
         variance = sample.sub_(mean.to(sample.dtype)).square_().mean(0)
         return mean, self._ranks.mean(variance.to(mean.dtype))

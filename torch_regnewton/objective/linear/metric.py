@@ -15,9 +15,11 @@ class StandardizedMetric(Metric):
     about the change in the outputs, however the features are scaled or shifted.
     """
 
-    def __init__(self, features: Features, packing: Packing) -> None:
+    def __init__(self, features: Features, packing: Packing, floor: Tensor | None = None) -> None:
         self._packing = packing
         self.mean, self.variance = features.mean, features.variance
+        if floor is not None:
+            self.variance = self.variance.maximum(floor)
         if packing.has_bias:
             self.mean = torch.cat([self.mean, self.mean.new_ones(1)])
             self.variance = torch.cat([self.variance, self.mean.new_zeros(1)])

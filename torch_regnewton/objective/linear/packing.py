@@ -15,20 +15,27 @@ class Packing:
         # With one output and the bias last, the two orders agree and a view is enough.
         self._same_order = self.outputs == 1 and not self._bias_first
 
+    def split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """Views of the weights as (outputs, features), and of the bias as one column or none."""
+        if self._same_order:
+            return vector[None, : self.features], vector[None, self.features :]
+        biases = self.outputs * self.has_bias
+        cut = biases if self._bias_first else len(vector) - biases
+        weight, bias = vector.tensor_split([cut])[:: -1 if self._bias_first else 1]
+        bias = bias.view(self.outputs, int(self.has_bias))
+        return self._wiring.matrix(weight.view(self._shape)), bias
+
     def matrix(self, vector: Tensor) -> Tensor:
         if self._same_order:
             return vector[None]
-        if not self.has_bias:
-            return self._wiring.matrix(vector.view(self._shape))
-        cut = self.outputs if self._bias_first else len(vector) - self.outputs
-        weight, bias = vector.tensor_split([cut])[:: -1 if self._bias_first else 1]
-        return torch.cat([self._wiring.matrix(weight.view(self._shape)), bias[:, None]], dim=1)
+        weight, bias = self.split(vector)
+        return torch.cat([weight, bias], dim=1) if self.has_bias else weight
 
     def vector(self, matrix: Tensor) -> Tensor:
         if self._same_order:
             return matrix[0]
-        weight = matrix[:, : self.features]
-        weight = (weight.mT if self._wiring.transposed else weight).reshape(-1)
-        if not self.has_bias:
-            return weight
-        return torch.cat([matrix[:, -1], weight] if self._bias_first else [weight, matrix[:, -1]])
+        vector = matrix.new_empty(matrix.numel())
+        weight, bias = self.split(vector)
+        weight.copy_(matrix[:, : self.features])
+        bias.copy_(matrix[:, self.features :])
+        return vector

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...linalg.operator import Operator, identity
 from ..ranks import Ranks
-from .features import Features
+from .features import Features, SparseFeatures
 from .gram import sampled_gram
 from .metric import StandardizedMetric
 
@@ -54,11 +54,13 @@ def factor_preconditioner(
     weights: Tensor,
     ridge: Tensor,
     shift: float,
+    decorrelate: bool = False,
 ) -> Operator:
     """For each output, exact curvature along X's principal axes and a diagonal for the rest.
 
     Each class bends around its own few rows, so this needs about a third of the iterations
-    of one matrix shared by all, in memory linear in the width.
+    of one matrix shared by all, in memory linear in the width. `decorrelate` takes the diagonal
+    in a basis that suits the rest; it needs a finite ridge, and memory of width².
     """
     scores, loadings, _ = features.factors
     width, count = features.width, len(loadings)
@@ -67,14 +69,39 @@ def factor_preconditioner(
 
     head = ranks.mean(_second_moments(scores, weights).to(ridge.dtype))
     head[:, -1, -1] += shift
-    diagonal = ridge.clone()
-    diagonal[:, :width] += ranks.mean(features.leftover(weights).to(ridge.dtype))
     # Woodbury's identity subtracts; a floor bounds what that cancels.
     floor = torch.finfo(ridge.dtype).eps ** (1 / 3) * head[:, -1, -1:]
-    precision = 1 / diagonal.addcmul_(floor, torch.where(metric.variance > 0, metric.variance, 1))
+    diagonal = ridge.addcmul(floor, torch.where(metric.variance > 0, metric.variance, 1))
+    if not decorrelate:
+        diagonal[:, :width] += ranks.mean(features.leftover(weights).to(ridge.dtype))
+        return _woodbury(diagonal, axes, head)
 
-    root = _cholesky(head)
-    inner = root.mT @ ((axes * precision[:, None]) @ axes.mT) @ root + identity(count + 1, ridge)
+    directions, variances = features.decorrelation
+    basis = torch.block_diag(directions, identity(ridge.shape[1] - width, ridge))
+    diagonal = diagonal @ basis.square()
+    diagonal[:, :width].addr_(ranks.mean(weights.sum(1).to(ridge.dtype)), variances)
+    solve = _woodbury(diagonal, axes @ basis, head)
+    return lambda residual: solve(residual @ basis) @ basis.mT
+
+
+def worth_decorrelating(features: Features, outputs: int) -> bool:
+    """Whether one eigendecomposition of size width costs at most about ten products with X.
+
+    More rows weaken a ridge, and then correlations beyond the factors cost ever more iterations.
+    """
+    width = features.width
+    if (
+        isinstance(features, SparseFeatures)
+        or not len(features.factors[1]) < width <= MAX_FULL_WIDTH
+    ):
+        return False
+    return width**2 <= features.height * outputs and 8 * width <= features.height
+
+
+def _woodbury(diagonal: Tensor, axes: Tensor, head: Tensor) -> Operator:
+    """The inverse of diag(diagonalₖ) + axesᵀ·headₖ·axes for each output k."""
+    precision, root = 1 / diagonal, _cholesky(head)
+    inner = root.mT @ ((axes * precision[:, None]) @ axes.mT) @ root + identity(len(axes), axes)
     core = torch.linalg.solve_triangular(_cholesky(inner), root.mT, upper=False)
 
     def solve(residual: Tensor) -> Tensor:
