@@ -46,9 +46,13 @@ def load(name, folder=None, dtype=torch.float64):
     return torch.tensor(features, dtype=dtype).contiguous(), torch.tensor(labels)
 
 
-def load_sparse(name, folder):
+def load_sparse(name, folder, *, tfidf=False):
     """Features as a CSR tensor, and labels."""
     features, labels = load_arrays(name, folder)
+    if tfidf:
+        from sklearn.feature_extraction.text import TfidfTransformer
+
+        features = TfidfTransformer().fit_transform(features).sorted_indices()
     parts = features.indptr, features.indices, features.data
     return torch.sparse_csr_tensor(*parts, features.shape, check_invariants=True), torch.tensor(
         labels

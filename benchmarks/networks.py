@@ -58,7 +58,7 @@ def compare(build, solvers, targets, seeds, limit):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--limit", type=float, default=30, help="seconds for one PINN run")
+    parser.add_argument("--limit", type=float, default=25, help="seconds for one PINN run")
     arguments = parser.parse_args()
     seeds = range(arguments.seeds)
     print_machine()
@@ -69,10 +69,9 @@ def main():
     }
     run_once(solvers["torch LBFGS"], as_head(*pinn(0)), 0, 0)  # pay for torch's imports
     compare(pinn, solvers, [1e-3, 1e-5, 1e-8], seeds, arguments.limit)
-    solvers["Gauss-Newton, Euclidean norm"] = ours(curvature="gauss-newton", geometry="euclidean")[
-        0
-    ]
-    compare(regression, solvers, [1e-3, 1e-5], seeds, arguments.limit / 6)
+    (euclidean,) = ours(curvature="gauss-newton", geometry="euclidean")
+    solvers["Gauss-Newton, Euclidean norm"] = euclidean
+    compare(regression, solvers, [1e-3, 1e-5], seeds, arguments.limit / 5)
 
 
 if __name__ == "__main__":

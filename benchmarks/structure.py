@@ -71,9 +71,12 @@ def main():
     if "shapes" in parts:
         run(shapes().items(), solvers)
     if "sparse" in parts:
-        news = [("news20", logistic_head(*load_sparse("news20", folder)))]
+        news = [
+            (name, logistic_head(*load_sparse("news20", folder, tfidf=tfidf)))
+            for name, tfidf in [("news20, tf-idf", True), ("news20, word counts", False)]
+        ]
         others = {"scikit-learn": [scikit_learn("newton-cg")]}
-        run(news, solvers | others, limit=6 * arguments.limit, repeats=1)
+        run(news, solvers | others, limit=12 * arguments.limit, repeats=1)
     if "generic" in parts:
         heads = ((name, logistic_head(*load(name, folder))) for name in DENSE_SETS)
         run(

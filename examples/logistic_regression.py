@@ -1,6 +1,10 @@
 """Fit a logistic regression with RegNewton and with LBFGS, from one closure."""
 
 import argparse
+import bz2
+import codecs
+import gzip
+import io
 import time
 from pathlib import Path
 
@@ -15,17 +19,26 @@ from torch_regnewton import RegNewton, TensorBoardLogger
 LARGEST_DENSE = 2**27
 
 
+def read_ascii(path):
+    """The file as scikit-learn's reader wants it, however an editor saved it."""
+    with {".bz2": bz2.open, ".gz": gzip.open}.get(Path(path).suffix, open)(path, "rb") as file:
+        content = file.read()
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16").encode()
+    return io.BytesIO(b"\n".join(content.removeprefix(codecs.BOM_UTF8).splitlines()))
+
+
 def load(path):
     """Features, and labels as 0..K−1."""
     if path is None:
         features, labels = load_digits(return_X_y=True)
         return torch.tensor(features), torch.tensor(labels)
     try:
-        features, labels = load_svmlight_file(path)
+        features, labels = load_svmlight_file(read_ascii(path))
     except (OSError, ValueError, EOFError) as error:
         raise SystemExit(
-            f"Cannot read {path}: {error}\nExpected LIBSVM format in plain ASCII (or .gz, .bz2) "
-            "with no header or byte-order mark, one row a line: 1 3:0.5 7:1.25"
+            f"Cannot read {path}: {error}\nExpected LIBSVM format (text, .gz or .bz2) "
+            "with no header, one row a line: 1 3:0.5 7:1.25"
         ) from None
     if not (np.isfinite(features.data).all() and np.isfinite(labels).all()):
         raise SystemExit(f"{path} holds NaN or inf. Remove or fill those values.")

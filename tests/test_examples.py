@@ -1,5 +1,7 @@
 """Every example runs as a user would run it, and prints what it should."""
 
+import bz2
+import gzip
 import re
 import runpy
 import subprocess
@@ -33,9 +35,23 @@ def test_the_demo(run, tmp_path):
     assert list(tmp_path.glob("runs/digits-*/events.*"))
 
 
-def test_the_demo_on_a_libsvm_file(run, tmp_path):
-    (tmp_path / "rows").write_text("-1 1:0.5 3:2\n+1 2:1\n+1 1:1 2:3\n-1 3:1\n")
-    assert "4 rows, 3 features, 2 classes" in run("logistic_regression.py", "--data", "rows")
+@pytest.mark.parametrize(
+    ("name", "opener", "encoding", "newline"),
+    [
+        ("rows", open, "ascii", "\n"),
+        ("rows", open, "utf-8-sig", "\r"),
+        ("rows", open, "utf-16", "\r\n"),
+        ("rows.bz2", bz2.open, "ascii", "\n"),
+        ("rows.gz", gzip.open, "ascii", "\n"),
+    ],
+)
+def test_the_demo_on_a_libsvm_file(run, tmp_path, name, opener, encoding, newline):
+    with opener(tmp_path / name, "wt", encoding=encoding, newline=newline) as file:
+        file.write("-1 1:0.5 3:2\n+1 2:1\n+1 1:1 2:3\n-1 3:1\n")
+    assert "4 rows, 3 features, 2 classes" in run("logistic_regression.py", "--data", name)
+
+
+def test_the_demo_on_another_file(run, tmp_path):
     (tmp_path / "table").write_text("label,a\n1,2\n")
     for name in ("table", "missing"):
         with pytest.raises(SystemExit, match="LIBSVM format"):
