@@ -126,8 +126,9 @@ def test_the_closure_only_sees_feasible_points(kind, variant):
 
     def loss():
         assert is_feasible(kind, x)
-        if variant == "differenced":  # cdist has no second derivative
-            return torch.cdist(x, centres).square().mean()
+        if variant == "differenced":  # embedding_bag has no second derivative
+            copies = F.embedding_bag(torch.zeros(9, 1, dtype=torch.long), x)
+            return (copies - centres).square().sum(1).mean()
         return (x - centres).square().sum(1).mean()
 
     optimizer = RegNewton([x], lr=0.5 if variant == "lr" else 1.0, prox=make(kind))

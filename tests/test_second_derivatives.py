@@ -54,11 +54,6 @@ def embedding_bag():
     return list(bag.parameters()), cross_entropy(bag, index, y), "embedding_bag"
 
 
-def cdist():
-    centres = variable(torch.randn(3, 6))
-    return [centres], lambda: F.cross_entropy(-torch.cdist(X[:20], centres), y[:20]), "cdist"
-
-
 def ctc():
     scores, labels = variable(torch.randn(6, 2, 4)), torch.tensor([[1, 2], [3, 1]])
     return [scores], lambda: F.ctc_loss(scores.log_softmax(2), labels, [6, 6], [2, 2]), "ctc_loss"
@@ -122,7 +117,6 @@ def poisson_through(function):
     "problem",
     [
         embedding_bag,
-        cdist,
         ctc,
         reentrant,
         *map(poisson_through, [Once, LeavesTorch, SavesIntermediate]),
@@ -137,6 +131,18 @@ def test_differencing_takes_over_with_one_warning(method, problem):
         p.grad = None
     loss().backward()
     assert flat(p.grad + 0.05 * p for p in parameters).norm() < 2e-8
+
+
+@pytest.mark.filterwarnings("ignore:Differencing")  # before torch 2.14
+def test_cdist_is_as_good_as_written_out_distances(method):
+    def fit(distances):
+        centres = variable(X[30:33])
+        return method([centres], weight_decay=0.05).minimize(
+            lambda: F.cross_entropy(-distances(X[:20], centres), y[:20]), gtol=1e-8, max_steps=20
+        )
+
+    plain = fit(lambda a, b: (a[:, None] - b).square().sum(2).sqrt())
+    assert fit(torch.cdist).loss == pytest.approx(plain.loss, rel=1e-12)
 
 
 def test_a_sound_custom_function_is_trusted(method):

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from inspect import unwrap
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, wrap_torch_function
 
 Closure = Callable[[], Any]
 Handler = Callable[..., Any]
@@ -15,6 +16,10 @@ Handler = Callable[..., Any]
 Handlers = Mapping[Any, Handler]
 Consumer = Callable[[Tensor, bool], None]
 """Takes a term of the objective, and whether the closure asked to retain its graph."""
+
+_BACKWARD_CONSULTS_MODES = (
+    "handle_torch_function" in unwrap(torch.autograd.backward).__code__.co_names
+)
 
 CLOSURE_EXAMPLE = """
 
@@ -49,6 +54,21 @@ def twice_differentiable() -> Iterator[None]:
     """
     with sdpa_kernel(SDPBackend.MATH), torch.compiler.set_stance("force_eager"):
         yield
+
+
+@contextmanager
+def _interceptable_backward() -> Iterator[None]:
+    """In torch 2.9, torch.autograd.backward does not consult function modes."""
+    original = torch.autograd.backward
+    if _BACKWARD_CONSULTS_MODES:
+        yield
+        return
+    wrap = wrap_torch_function(lambda tensors, *args, **kwargs: _as_list(tensors))
+    torch.autograd.backward = wrap(original)
+    try:
+        yield
+    finally:
+        torch.autograd.backward = original
 
 
 def _unfused_rnn(func: Any, *args: Any, **kwargs: Any) -> Any:
@@ -86,10 +106,10 @@ def run_closure(
                 consume(_scalar(tensor, weight), retain)
         return None
 
-    handlers = {Tensor.backward: backward, torch.autograd.backward: backward}
     # Autocast would go on using its low-precision copies of the previous parameters.
     torch.clear_autocast_cache()
-    with torch.enable_grad():
+    with torch.enable_grad(), _interceptable_backward():
+        handlers = {Tensor.backward: backward, torch.autograd.backward: backward}
         with Interceptor({**_RNN_HANDLERS, **handlers, **also}):
             returned = closure()
         if terms == 0 and returned is not None:

@@ -66,7 +66,10 @@ class ClosureCurvature(Curvature):
             hessian = batched(identity(len(like), like)).mT
         except RuntimeError:  # some backward formulas cannot be batched
             hessian = None
-        if not objective.ranks.all(hessian is not None, like):
+        # Others are batched wrongly without an error, as cdist's in torch 2.14; asymmetry shows it.
+        limit = self._point.eps**0.5
+        failed = hessian is None or torch.dist(hessian, hessian.mT) > limit * hessian.norm()
+        if not objective.ranks.all(not failed, like):
             return super().dense(like)
         objective.hvps += len(like)
         hessian = objective.ranks.mean(hessian)  # type: ignore[arg-type]
