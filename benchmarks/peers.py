@@ -100,7 +100,10 @@ def estimator(make, tolerances):
     def solve(head, watch):
         key = id(head), watch.target
         for tolerance in [chosen[key]] if key in chosen else tolerances:
-            elapsed, loss = fit(head, tolerance)
+            try:
+                elapsed, loss = fit(head, tolerance)
+            except np.linalg.LinAlgError:  # glum, on collinear columns in float32
+                break
             watch.trace.append((elapsed, loss))
             if loss <= watch.target:
                 chosen[key], watch.seconds = tolerance, elapsed
