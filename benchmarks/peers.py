@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import sys
 import time
 
 import numpy as np
@@ -100,10 +101,7 @@ def estimator(make, tolerances):
     def solve(head, watch):
         key = id(head), watch.target
         for tolerance in [chosen[key]] if key in chosen else tolerances:
-            try:
-                elapsed, loss = fit(head, tolerance)
-            except np.linalg.LinAlgError:  # glum, on collinear columns in float32
-                break
+            elapsed, loss = fit(head, tolerance)
             watch.trace.append((elapsed, loss))
             if loss <= watch.target:
                 chosen[key], watch.seconds = tolerance, elapsed
@@ -174,9 +172,23 @@ def other_peers(head):
 def _available(peers):
     """None for a peer that is not installed or does not apply."""
     return {
-        name: settings if settings and importlib.util.find_spec(module) else None
+        name: [_forgiven(name, solve) for solve in settings]
+        if settings and importlib.util.find_spec(module)
+        else None
         for name, (module, settings) in peers.items()
     }
+
+
+def _forgiven(name, solve):
+    """Some peers break down in float32. Such a setting never reaches the target."""
+
+    def attempt(head, watch):
+        try:
+            solve(head, watch)
+        except (TypeError, np.linalg.LinAlgError, torch.linalg.LinAlgError) as error:
+            print(f"{name} failed: {error!r}", file=sys.stderr)
+
+    return attempt
 
 
 def fastest(times, names):
