@@ -185,7 +185,7 @@ def _forgiven(name, solve):
     def attempt(head, watch):
         try:
             solve(head, watch)
-        except (TypeError, np.linalg.LinAlgError, torch.linalg.LinAlgError) as error:
+        except (TypeError, RuntimeError, np.linalg.LinAlgError) as error:
             print(f"{name} failed: {error!r}", file=sys.stderr)
 
     return attempt
