@@ -26,6 +26,7 @@ from .rows import Probes, RowCurvature
 
 _CHECK_PERIOD = 10
 _PROX_FLOOR = 1e-3
+"""Of a small variance: the floor under a prox, which has no curvature to set it by."""
 _SLOW_SOLVE = 50
 """Products in one step that show the preconditioner to be too weak."""
 _MAX_PRODUCT_ERROR = {torch.bfloat16: 0.1, torch.float32: 1e-3}

@@ -10,10 +10,12 @@ from ...linalg.operator import identity, random_normal
 from ..products import combine_rows, times_rows
 from ..ranks import Ranks
 
+ROWS_PER_COLUMN = 8
+"""Enough rows to estimate a covariance."""
+
 _SAMPLE_ROWS = 1024
 _WITNESS_ROWS = 8
 _MAX_FACTORS = 64
-_ROWS_PER_COLUMN = 8
 _TINY_VARIANCE = 1e-3
 # Smaller matrices stay in cache, where a narrower dtype saves less than its casts cost.
 _MIN_CHEAP_SIZE = 2**17
@@ -106,7 +108,7 @@ class Features:
     def decorrelation(self) -> tuple[Tensor, Tensor]:
         """Directions Q in which what the factors miss of X is uncorrelated, and its variances."""
         scores, loadings, _ = self.factors
-        index = self._sample(_ROWS_PER_COLUMN * self.width)
+        index = self._sample(ROWS_PER_COLUMN * self.width)
         missed = self.rows(index, scores.dtype)
         missed.addmm_(scores[index], loadings.to(scores.dtype), alpha=-1).div_(self._scale)
         covariance = self._ranks.mean((missed.mT @ missed / len(index)).to(self._like.dtype))

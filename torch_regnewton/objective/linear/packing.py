@@ -17,8 +17,6 @@ class Packing:
 
     def split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """Views of the weights as (outputs, features), and of the bias as one column or none."""
-        if self._same_order:
-            return vector[None, : self.features], vector[None, self.features :]
         biases = self.outputs * self.has_bias
         cut = biases if self._bias_first else len(vector) - biases
         weight, bias = vector.tensor_split([cut])[:: -1 if self._bias_first else 1]

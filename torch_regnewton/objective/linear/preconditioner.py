@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...linalg.operator import Operator, identity
 from ..ranks import Ranks
-from .features import Features, SparseFeatures
+from .features import ROWS_PER_COLUMN, Features, SparseFeatures
 from .gram import sampled_gram
 from .metric import StandardizedMetric
 
@@ -95,7 +95,7 @@ def worth_decorrelating(features: Features, outputs: int) -> bool:
         or not len(features.factors[1]) < width <= MAX_FULL_WIDTH
     ):
         return False
-    return width**2 <= features.height * outputs and 8 * width <= features.height
+    return width**2 <= features.height * outputs and ROWS_PER_COLUMN * width <= features.height
 
 
 def _woodbury(diagonal: Tensor, axes: Tensor, head: Tensor) -> Operator:
