@@ -54,6 +54,11 @@ def embedding_bag():
     return list(bag.parameters()), cross_entropy(bag, index, y), "embedding_bag"
 
 
+def cdist():
+    centres = variable(torch.randn(3, 6))
+    return [centres], lambda: F.cross_entropy(-torch.cdist(X[:20], centres), y[:20]), "cdist"
+
+
 def ctc():
     scores, labels = variable(torch.randn(6, 2, 4)), torch.tensor([[1, 2], [3, 1]])
     return [scores], lambda: F.ctc_loss(scores.log_softmax(2), labels, [6, 6], [2, 2]), "ctc_loss"
@@ -117,6 +122,10 @@ def poisson_through(function):
     "problem",
     [
         embedding_bag,
+        pytest.param(
+            cdist,
+            marks=pytest.mark.skipif(torch.__version__ >= "2.14", reason="has a second derivative"),
+        ),
         ctc,
         reentrant,
         *map(poisson_through, [Once, LeavesTorch, SavesIntermediate]),
