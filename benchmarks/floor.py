@@ -13,8 +13,8 @@ from data_sets import DENSE_SETS, load
 from heads import logistic_head
 from race import optimum, ours, print_machine, print_table, run_once
 
-from torch_regnewton.objective import objective, select
-from torch_regnewton.objective.linear.curvature import LinearCurvature
+from torch_regnewton.curvature.linear.curvature import LinearCurvature
+from torch_regnewton.objective import objective
 
 
 def profile(head, target):
@@ -32,7 +32,7 @@ def profile(head, target):
     with ExitStack() as stack:
         for part, owner, name in [
             ("closure", objective, "run_closure"),
-            ("curvature", select, "linear_curvature"),
+            ("curvature", LinearCurvature, "at"),
             ("curvature", LinearCurvature, "__call__"),
             ("preconditioner", LinearCurvature, "preconditioner"),
         ]:

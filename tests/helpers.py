@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from torch_regnewton.objective.objective import Objective, Settings
-from torch_regnewton.objective.point import Findings
+from torch_regnewton.curvature.base import Request
+from torch_regnewton.curvature.choice import Curvatures, CurvatureState
+from torch_regnewton.objective.objective import ClosureTraits, Objective, Recording
 from torch_regnewton.objective.ranks import Ranks
-from torch_regnewton.objective.select import curvature_at
 
 F64 = torch.float64
 
@@ -76,9 +76,10 @@ def gradient_norm(loss_of, parameters, weight_decay=0.0):
 def curvature_for(loss_of, parameters, gauss_newton=False, low_memory=False):
     """The operator that a step would use here."""
     groups = [{"params": list(parameters), "weight_decay": 0.0, "prox": None}]
-    settings = Settings(low_memory, not low_memory, Ranks(), gauss_newton)
-    objective = Objective(loss_of, groups, settings, Findings())
-    return curvature_at(objective, objective.start(), 1)
+    request = Request("gauss-newton" if gauss_newton else "hessian", tuned=not low_memory)
+    recording = Recording(not low_memory, CurvatureState().wants_layers(request))
+    objective = Objective(loss_of, groups, recording, ClosureTraits(), Ranks(), {})
+    return Curvatures(objective, request, CurvatureState(), 1).at(objective.start())
 
 
 def rosenbrock(x):

@@ -89,6 +89,6 @@ def test_distributed():
 
 def test_no_example_is_forgotten():
     tests = "".join(
-        path.read_text(encoding="utf-8") for path in Path(__file__).parent.glob("test_*.py")
+        path.read_text(encoding="utf-8") for path in Path(__file__).parent.rglob("test_*.py")
     )
     assert [path.name for path in EXAMPLES.glob("*.py") if path.name not in tests] == []

@@ -11,6 +11,8 @@ class Trial:
 
     A search returns whether to accept it, and the H to try next: at this point after a
     rejection, at the next point otherwise. A non-finite trial is rejected whatever it says.
+    Set its attribute `refine = True` to get what "auto" gets: a fitted norm, solves that are only
+    as exact as they need be, and improved trial points.
 
     >>> import torch
     >>> from torch_regnewton import CubicNewton
@@ -106,7 +108,7 @@ def observed_H(gradient_error: float, step_norm: float, H: float) -> float:
     return max(3 * gradient_error / step_norm / step_norm if step_norm else 0.0, H / 2)
 
 
-_SUFFICIENT_DECREASE = 0.1
+_SUFFICIENT_DECREASE = 0.1  # the usual threshold of trust-region and adaptive cubic methods
 
 
 def auto(trial: Trial) -> tuple[bool, float]:
@@ -121,6 +123,7 @@ def auto(trial: Trial) -> tuple[bool, float]:
     promised = min(trial.model_change, trial.quadratic_change / 4)
     if trial.change > _SUFFICIENT_DECREASE * promised:
         return False, _H_for_length(trial, _best_fraction(trial))
+    # The bands are those of trust regions. λ goes with √H, so H must move by larger factors.
     next_H, error = trial.H, abs(1 - agreement)
     if agreement < 0.3:
         next_H = _H_for_length(trial, 0.85)
@@ -133,6 +136,14 @@ def auto(trial: Trial) -> tuple[bool, float]:
         # Some of the rise after a rejection was for that one direction only.
         next_H = min(next_H, math.sqrt(trial.H) * math.sqrt(trial.first_H))
     return True, next_H
+
+
+auto.refine = True  # type: ignore[attr-defined]
+
+
+def refines(search: Search) -> bool:
+    """Whether a search asks for the refinements, which leave the papers' iterates behind."""
+    return bool(getattr(search, "refine", False))
 
 
 def _best_fraction(trial: Trial) -> float:

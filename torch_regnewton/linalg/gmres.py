@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .operator import Operator, basis_limit, read
 
-_FIRST_ALLOCATION = 32
-_MAX_RESTARTS = 10
+_FIRST_ALLOCATION = 32  # most solves end within this, and never copy their basis
+_MAX_RESTARTS = 10  # restarted GMRES can stagnate, and then more damping is the better cure
 
 
 class Gmres:

@@ -8,9 +8,9 @@ from torch import Tensor
 from .operator import InnerProduct, Operator, basis_limit, random_normal, read
 from .spectrum import Spectrum
 
-_FIRST_ALLOCATION = 32
-_PROBE_ITERATIONS = 100
-_PROBE_STRIDE = 10
+_FIRST_ALLOCATION = 32  # most solves end within this, and never copy their basis
+_PROBE_ITERATIONS = 100  # k iterations resolve about 1/k² of the spectrum's width
+_PROBE_STRIDE = 10  # each look costs an eigenproblem
 
 
 class Lanczos:

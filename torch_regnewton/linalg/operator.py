@@ -9,9 +9,9 @@ from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
 
-MAX_DENSE_SIZE = 4096
-MAX_BASIS_VECTORS = 400
-MAX_BASIS_BYTES = 2**30
+MAX_DENSE_SIZE = 4096  # 128 MB, and an eigenproblem of some seconds
+MAX_BASIS_VECTORS = 400  # beyond this, reorthogonalizing rivals the products in cost
+MAX_BASIS_BYTES = 2**30  # keeps ten million parameters within 4 GB in all
 
 
 class NonFiniteCurvature(FloatingPointError):

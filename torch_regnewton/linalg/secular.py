@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS = 200  # only a guard: the iteration is monotone, and quadratic near the root
 
 
 def minimize_cubic(values: Tensor, gradient: Tensor, H: float) -> tuple[Tensor, float]:

@@ -1,1 +1,1 @@
-"""From a closure to loss, gradient and curvature: all that knows autograd, modules and ranks."""
+"""From a closure to loss and gradient on a flat vector: all that knows modules and ranks."""

@@ -10,8 +10,8 @@ from torch.autograd.function import BackwardCFunction
 
 from .grads import hold_foreign_gradients, set_grad
 from .graph import kind, nodes_below
+from .layers import LayerCall, LayerWatcher, is_layer_node
 from .sparse import Transposes
-from .taps import Tap, Taps, is_tap
 
 Tensors = list[Tensor | None]
 
@@ -29,13 +29,13 @@ class Backward:
         transposes: Transposes | None = None,
     ) -> None:
         self.parameters = parameters
-        self.taps = Taps(parameters)
+        self.layers = LayerWatcher(parameters)
         self.losses: list[Tensor] = []
         self.roots: list[Tensor] = []
         """The terms with their graphs, if those are kept."""
         self.gradients: Tensors = [None] * len(parameters)
         self.direct: Tensors = [None] * len(parameters)
-        """The part of the gradient that passes through no tap, with its graph."""
+        """The part of the gradient that passes through no watched layer, with its graph."""
         self.custom_functions: set[str] = set()
         self.plain = plain
         """Use backward() itself, which is all that reentrant checkpointing allows."""
@@ -65,36 +65,36 @@ class Backward:
     def adopt_grads(self) -> None:
         """Without a closure: take over what backward(create_graph=True) left in `.grad`."""
         self.direct = [p.grad for p in self.parameters]
-        self.gradients = self._through_taps([], [], self.direct)
+        self.gradients = self._through_layers([], [], self.direct)
 
     @property
-    def live_taps(self) -> list[Tap]:
-        return [tap for tap in self.taps.seen if tap.slope is not None]
+    def live_layers(self) -> list[LayerCall]:
+        return [call for call in self.layers.seen if call.slope is not None]
 
     def second_derivatives(
         self, output_changes: Sequence[Tensor | None], directions: Sequence[Tensor | None]
     ) -> tuple[Tensors, Tensors]:
-        """∇²φ times changes of the tapped outputs and the parameters, split the same way."""
-        taps = self.live_taps
-        slopes = [*(tap.slope for tap in taps), *self.direct]
-        with self.taps.cut():
+        """∇²φ times changes of the layers' outputs and the parameters, split the same way."""
+        calls = self.live_layers
+        slopes = [*(call.slope for call in calls), *self.direct]
+        with self.layers.cut():
             results = vector_jacobian(
                 slopes,
-                [*(tap.edge for tap in taps), *self.parameters],
+                [*(call.edge for call in calls), *self.parameters],
                 [*output_changes, *directions],
                 retain=not self.single_use,
             )
-        return results[: len(taps)], results[len(taps) :]
+        return results[: len(calls)], results[len(calls) :]
 
     def hessian_times(self, directions: Sequence[Tensor]) -> Tensors:
-        taps = self.live_taps
-        by_output, direct = self.second_derivatives([t.push(directions) for t in taps], directions)
-        return self._through_taps(taps, by_output, direct)
+        calls = self.live_layers
+        by_output, direct = self.second_derivatives([t.push(directions) for t in calls], directions)
+        return self._through_layers(calls, by_output, direct)
 
     def _gradient(self, loss: Tensor, retain: bool) -> Tensors:
-        taps = self.taps.seen
-        inputs: list[Any] = [*(tap.edge for tap in taps), *self.parameters]
-        with self.taps.cut():
+        calls = self.layers.seen
+        inputs: list[Any] = [*(call.edge for call in calls), *self.parameters]
+        with self.layers.cut():
             results = torch.autograd.grad(
                 loss,
                 inputs,
@@ -102,12 +102,12 @@ class Backward:
                 retain_graph=retain,
                 allow_unused=True,
             )
-        slopes, direct = results[: len(taps)], results[len(taps) :]
-        for tap, slope in zip(taps, add_all([tap.slope for tap in taps], slopes)):
-            tap.slope = slope
+        slopes, direct = results[: len(calls)], results[len(calls) :]
+        for call, slope in zip(calls, add_all([call.slope for call in calls], slopes)):
+            call.slope = slope
         if self._keep_graph:
             self.direct = add_all(self.direct, direct)
-        return self._through_taps(taps, slopes, direct)
+        return self._through_layers(calls, slopes, direct)
 
     def _plain_gradient(self, loss: Tensor, retain: bool) -> Tensors:
         for p in self.parameters:
@@ -115,13 +115,16 @@ class Backward:
         loss.backward(retain_graph=retain)
         return [p.grad for p in self.parameters]
 
-    def _through_taps(
-        self, taps: Sequence[Tap], slopes: Sequence[Tensor | None], direct: Sequence[Tensor | None]
+    def _through_layers(
+        self,
+        calls: Sequence[LayerCall],
+        slopes: Sequence[Tensor | None],
+        direct: Sequence[Tensor | None],
     ) -> Tensors:
         totals = [None if part is None else part.detach() for part in direct]
-        for tap, slope in zip(taps, slopes):
+        for call, slope in zip(calls, slopes):
             if slope is not None:
-                parts = tap.pull(slope.detach(), self.parameters, self._transposes)
+                parts = call.pull(slope.detach(), self.parameters, self._transposes)
                 for position, part in parts.items():
                     totals[position] = _add(totals[position], part)
         return totals
@@ -166,5 +169,5 @@ def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
 def _custom_functions(loss: Tensor) -> Iterator[str]:
     """Names of the autograd Functions written in Python that `loss` depends on."""
     for node in nodes_below([loss.grad_fn]):
-        if isinstance(node, BackwardCFunction) and not is_tap(node):
+        if isinstance(node, BackwardCFunction) and not is_layer_node(node):
             yield kind(node)

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode, wrap_torch_function
 
+from ..monitor.messages import CLOSURE_EXAMPLE
+
 Closure = Callable[[], Any]
 Handler = Callable[..., Any]
 """Stands in for a torch function: called with that function, then with its arguments."""
@@ -20,17 +22,6 @@ Consumer = Callable[[Tensor, bool], None]
 _BACKWARD_CONSULTS_MODES = (
     "handle_torch_function" in unwrap(torch.autograd.backward).__code__.co_names
 )
-
-CLOSURE_EXAMPLE = """
-
-    def closure():
-        optimizer.zero_grad()
-        loss = loss_function(model(inputs), targets)
-        loss.backward()
-        return loss
-
-    optimizer.step(closure)
-"""
 
 
 class Interceptor(TorchFunctionMode):

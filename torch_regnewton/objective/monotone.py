@@ -7,14 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.operator import Curvature
 from ..prox import Penalty
 from .backward import Backward, Tensors, vector_jacobian
-from .capture import Closure, Handlers, run_closure
-from .curvature import ClosureCurvature
+from .capture import Handlers, run_closure
 from .grads import set_grad
-from .objective import Group, Objective, Settings
-from .point import Findings, Point
+from .objective import ClosureTraits, Objective
+from .point import Point
 
 _OPERATOR_EXAMPLE = """
 
@@ -49,32 +47,15 @@ class MinMaxObjective(Objective):
         return replace(point, loss=loss, closure_gradient=closure_gradient)
 
 
-class Jacobian(Curvature):
-    """J = g′(x), from the products of a curvature that knows nothing of the signs."""
-
-    def __init__(self, objective: MinMaxObjective, curvature: ClosureCurvature) -> None:
-        self._curvature, self._signs = curvature, objective.signs
-        decay = 0.0 if objective.decay is None else objective.decay
-        self._unflipped_decay = (1 - self._signs) * decay
-
-    def __call__(self, v: Tensor) -> Tensor:
-        return self._signs * self._curvature(v) + self._unflipped_decay * v
-
-    def dense(self, like: Tensor) -> Tensor:
-        return self._signs[:, None] * self._curvature.dense(like) + self._unflipped_decay.diag()
-
-
 class OperatorObjective(MinMaxObjective):
     """The closure returns g(x) in place of a gradient. There is no loss, and 0 stands for it."""
 
-    def __init__(
-        self, closure: Closure | None, groups: Sequence[Group], settings: Settings, found: Findings
-    ) -> None:
-        super().__init__(closure, groups, settings, found)
-        self._all_parameters = [p for group in groups for p in group["params"]]
+    @property
+    def has_loss(self) -> bool:
+        return False
 
     def new_backward(self, *, keep_graph: bool) -> Backward:
-        return _Values(self.trainable, keep_graph=keep_graph, findings=self.findings)
+        return _Values(self.trainable, keep_graph=keep_graph, traits=self.traits)
 
     def _run(self, consume: Callable[[Any, bool], None], also: Handlers) -> Any:
         closure, results = self.closure, []
@@ -89,7 +70,7 @@ class OperatorObjective(MinMaxObjective):
             return None
         values = self._one_per_trainable(returned)
         has_graph = any(value is not None and value.requires_grad for value in values)
-        if not has_graph and not self.findings.differenced:
+        if not has_graph and not self.traits.differenced:
             self.switch_to_differences("the operator's values have no graph (see create_graph)")
         with torch.enable_grad():
             consume(values, False)
@@ -98,14 +79,14 @@ class OperatorObjective(MinMaxObjective):
     def _one_per_trainable(self, returned: Any) -> Tensors:
         values = list(returned) if isinstance(returned, list | tuple) else [returned]
         found = [tuple(v.shape) if isinstance(v, Tensor) else v and type(v) for v in values]
-        wanted = [tuple(p.shape) for p in self._all_parameters]
+        wanted = [tuple(p.shape) for p in self.all_parameters]
         if len(found) != len(wanted) or any(f not in (w, None) for f, w in zip(found, wanted)):
             raise RuntimeError(
                 "With operator=True the closure must return one tensor per parameter, of shapes "
                 f"{wanted}, but it returned {found}. For a min-max loss, use a group with "
                 f"maximize=True instead. An operator looks like this:{_OPERATOR_EXAMPLE}"
             )
-        by_parameter = {id(p): value for p, value in zip(self._all_parameters, values)}
+        by_parameter = {id(p): value for p, value in zip(self.all_parameters, values)}
         return [by_parameter[id(p)] for p in self.trainable]
 
 
@@ -113,22 +94,22 @@ class _Values(Backward):
     """The gradient of uᵀg(x) in x is Jᵀu, and that of vᵀJᵀu in u is Jv."""
 
     def __init__(
-        self, parameters: Sequence[Tensor], *, keep_graph: bool, findings: Findings
+        self, parameters: Sequence[Tensor], *, keep_graph: bool, traits: ClosureTraits
     ) -> None:
         super().__init__(parameters, keep_graph=keep_graph, plain=False, inspect=False)
-        self._findings = findings
+        self._traits = traits
 
     def __call__(self, values: Any, retain: bool) -> None:
         present = [torch.zeros_like(p) if g is None else g for p, g in zip(self.parameters, values)]
         self.losses = [g.new_zeros(()).real for g in present]
         self.gradients = [None if g is None else g.detach().clone() for g in values]
-        if not self._findings.differenced:
+        if not self._traits.differenced and any(g.requires_grad for g in present):
             probes = [torch.zeros_like(g, requires_grad=True) for g in present]
             self._pairing = Backward(
                 [*self.parameters, *probes],
                 keep_graph=self._keep_graph,
                 plain=False,
-                inspect=not self._findings.inspected,
+                inspect=not self._traits.inspected,
             )
             terms = [(u.conj() * g).real.sum() for u, g in zip(probes, present)]
             self._pairing(sum(terms[1:], terms[0]), retain)

@@ -4,19 +4,20 @@ import math
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..monitor.messages import CLOSURE_EXAMPLE
 from ..monitor.warnings import warn
 from ..prox import Penalty
 from .backward import Backward, release
-from .capture import CLOSURE_EXAMPLE, Closure, Consumer, Handlers, run_closure
+from .capture import Closure, Consumer, Handlers, run_closure
 from .grads import set_grad
 from .layout import Layout
-from .point import Findings, Point
+from .point import Point
 from .ranks import Ranks
 from .replay import Replay
 from .sparse import Transposes
@@ -24,15 +25,27 @@ from .sparse import Transposes
 Group = dict[str, Any]
 
 
-@dataclass
-class Settings:
-    """What outlives a step but is not saved: options, and caches that can be rebuilt."""
+@dataclass(frozen=True)
+class Recording:
+    """What a closure call must leave behind for the curvature."""
 
-    low_memory: bool
-    tuned: bool
-    ranks: Ranks
-    gauss_newton: bool = False
-    cache: dict[str, Any] = field(default_factory=dict)
+    keep_graph: bool
+    watch_layers: bool
+
+
+@dataclass(frozen=True)
+class ClosureTraits:
+    """What a run has found out about its closure. It is saved, so a resumed run knows the same."""
+
+    inspected: bool = False
+    custom_functions: str = ""
+    """Those whose second derivatives need checking from time to time."""
+    differenced: bool = False
+    """Autograd's curvature cannot be had or trusted."""
+
+
+class Settings:
+    """Pickles of release 1 name this class; `checkpoint.format1` reads what they put in it."""
 
 
 class Objective:
@@ -48,10 +61,18 @@ class Objective:
     penalty: Penalty | None
 
     def __init__(
-        self, closure: Closure | None, groups: Sequence[Group], settings: Settings, found: Findings
+        self,
+        closure: Closure | None,
+        groups: Sequence[Group],
+        recording: Recording,
+        traits: ClosureTraits,
+        ranks: Ranks,
+        cache: dict[str, Any],
     ) -> None:
-        self.closure, self.settings, self.findings = closure, settings, found
-        self.ranks = settings.ranks
+        """`cache` outlives the step. It holds only what can be rebuilt from the closure's data."""
+        self.closure, self.recording, self.traits = closure, recording, traits
+        self.ranks, self.cache = ranks, cache
+        self.all_parameters = [p for group in groups for p in group["params"]]
         self.closure_calls = self.hvps = 0
         self.returned: Any = None
         self._entries = [
@@ -65,16 +86,16 @@ class Objective:
         self._replay = Replay(self._everything.device)
         self._select(list(range(len(self.trainable))))
 
-    def start(self, also: Handlers | None = None) -> Point | None:
+    def start(self) -> Point | None:
         """The step's first closure call; None if the closure declined to give a loss."""
         if self.penalty is not None:
             self.layout.write(self.penalty.project(self._original))
             self._location = self.layout.read()
-        backward = self.new_backward(keep_graph=not self.settings.low_memory)
+        backward = self.new_backward(keep_graph=self.recording.keep_graph)
         if self.closure is None:
             backward.adopt_grads()
         else:
-            watchers = {**self._taps(backward), **self._replay.handlers(), **(also or {})}
+            watchers = {**self._layer_handlers(backward), **self._replay.handlers()}
             try:
                 with self.ranks.discovering(), self._sharing_failure():
                     self.returned = self._run(backward, watchers)
@@ -104,14 +125,14 @@ class Objective:
         self._location = self.layout.read()
         return point if torch.equal(self._location, point.x) else None
 
-    def evaluate(self, x: Tensor, also: Handlers | None = None) -> Point:
+    def evaluate(self, x: Tensor) -> Point:
         """Call the closure at x. The result may be non-finite."""
         self.move_to(x)
         if self.layout.eps > torch.finfo(x.dtype).eps:
             self._location = self.layout.read()
-        backward = self.new_backward(keep_graph=not self.settings.low_memory)
+        backward = self.new_backward(keep_graph=self.recording.keep_graph)
         with self._sharing_failure():
-            self.repeat(backward, {**self._taps(backward), **(also or {})})
+            self.repeat(backward, self._layer_handlers(backward))
         loss, gradient, used = self._reduce(backward)
         self._same_parameters &= used == self.used
         return self._point(self._location, loss, self._restrict(gradient), backward)
@@ -136,14 +157,19 @@ class Objective:
         for p, grad in zip(self.layout.parameters, self.layout.unflatten(point.closure_gradient)):
             set_grad(p, grad)
 
-    def forget(self) -> None:
-        """Drop what was learned of an objective that has changed, perhaps in its features."""
-        self.settings.cache.clear()
-        self.findings.checks_passed = 0
-
     def abort(self) -> None:
         self._everything.write(self._original)
         self._replay.rewind()
+
+    @property
+    def has_loss(self) -> bool:
+        return self.closure is not None
+
+    @property
+    def positions(self) -> list[int]:
+        """Where the tensors of `layout` stand among all the optimizer's parameters."""
+        moving = {id(p) for p in self.layout.parameters}
+        return [index for index, p in enumerate(self.all_parameters) if id(p) in moving]
 
     @property
     def repeatable(self) -> bool:
@@ -153,7 +179,7 @@ class Objective:
         cause = cause.splitlines()[0].rstrip(".")
         if self.closure is None:
             raise RuntimeError(f"Curvature needs a closure here, because {cause}:{CLOSURE_EXAMPLE}")
-        self.findings.differenced = True
+        self.traits = replace(self.traits, differenced=True)
         warn(
             f"Differencing gradients to get curvature, because {cause}. This is slower and less "
             "exact; a twice-differentiable form of that operation avoids it."
@@ -175,29 +201,27 @@ class Objective:
         return self.layout.flatten([tensors[i] for i in self.used])
 
     def new_backward(self, *, keep_graph: bool) -> Backward:
-        found = self.findings
         return Backward(
             self.trainable,
             keep_graph=keep_graph,
-            plain=found.differenced,
-            inspect=not found.inspected,
-            transposes=self.settings.cache.setdefault("transposes", Transposes()),
+            plain=self.traits.differenced,
+            inspect=not self.traits.inspected,
+            transposes=self.cache.setdefault("transposes", Transposes()),
         )
 
     def _note_inspection(self, backward: Backward, like: Tensor) -> None:
-        found = self.findings
-        if found.inspected or self.ranks.all(not backward.losses, like):
+        if self.traits.inspected or self.ranks.all(not backward.losses, like):
             return
-        found.inspected = True
+        names = ""
         if not self.ranks.all(not backward.custom_functions, like):
-            found.custom_functions = ", ".join(sorted(backward.custom_functions)) or "a Function"
+            names = ", ".join(sorted(backward.custom_functions)) or "a Function"
+        self.traits = replace(self.traits, inspected=True, custom_functions=names)
         if not self.ranks.all(not backward.plain, like):
             self.switch_to_differences("reentrant checkpointing has no second derivative")
 
-    def _taps(self, backward: Backward) -> Handlers:
-        possible = self.findings.linear and not self.findings.differenced
-        wanted = possible and self.settings.tuned and not self.settings.gauss_newton
-        return backward.taps.handlers() if wanted else {}
+    def _layer_handlers(self, backward: Backward) -> Handlers:
+        wanted = self.recording.watch_layers and not self.traits.differenced
+        return backward.layers.handlers() if wanted else {}
 
     def _run(self, consume: Consumer, also: Handlers) -> Any:
         assert self.closure is not None

@@ -5,8 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 # CPU BLAS libraries share a thin product badly among threads, but a batch of row blocks well.
-_BLOCKS = 16
-_MIN_BLOCKED_SIZE = 2**19
+_BLOCKS = 16  # enough to keep a desktop's cores busy
+_MIN_BLOCKED_SIZE = 2**19  # a smaller matrix is done before the threads have started
 
 
 def _blocked_rows(X: Tensor) -> int:

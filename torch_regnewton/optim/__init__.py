@@ -1,1 +1,1 @@
-"""The optimizers: one file a method, over one base."""
+"""The public classes: their arguments, and which method each runs, over one base."""

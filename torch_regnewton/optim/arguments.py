@@ -1,7 +1,8 @@
-"""Checks of the arguments that the optimizers share."""
+"""The arguments that the optimizers share, and their checks."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,6 +16,42 @@ from ..prox import check_prox
 
 # Other unknown keys are left alone, since schedulers and frameworks keep their own in a group.
 _NOT_PER_GROUP = ("H", "M", "search", "geometry", "curvature", "solver", "maximize")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments that hold for all groups. A pickle keeps them under these names."""
+
+    geometry: Any = "euclidean"
+    solver: str = "auto"
+    tuned: bool = True
+    low_memory: bool = False
+    loggers: Sequence[Logger] = ()
+
+    def __post_init__(self) -> None:
+        check_flag("tuned", self.tuned)
+        check_flag("low_memory", self.low_memory)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RestartOptions(Options):
+    """For the methods with momentum."""
+
+    H: float | None
+    restart: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flag("restart", self.restart)
+
+
+def check_H(H: Any) -> float | None:
+    return None if H is None else check_number("H", H)
+
+
+def geometry_for(H: float | None, geometry: Any) -> Any:
+    """A given L is meant in a norm that the user knows."""
+    return "euclidean" if H is not None and geometry == "auto" else geometry
 
 
 def check_number(name: str, value: Any, *, zero_allowed: bool = False) -> float:

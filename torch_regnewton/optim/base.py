@@ -1,73 +1,68 @@
-"""What all the optimizers share: groups, state, rollback, reports and `minimize`."""
+"""What all the optimizers share: groups, rollback, reports and `minimize`."""
 
 import math
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from ..checkpoint import schema
+from ..checkpoint.schema import KEY, RunState
+from ..curvature.base import Request
+from ..curvature.choice import Curvatures, CurvatureState
 from ..geometry import EUCLIDEAN, check_geometry
+from ..methods.context import Outcome, StepContext
+from ..methods.fingerprint import Fingerprint, changes_since
+from ..methods.precision import RunHistory
+from ..methods.stopping import StoppingRule
+from ..monitor import messages
 from ..monitor.progress import progress_bar
-from ..monitor.report import Logger, StepReport
+from ..monitor.report import StepReport
 from ..monitor.warnings import warn
 from ..objective.backward import release
-from ..objective.capture import Closure, Handlers, twice_differentiable
-from ..objective.objective import Objective, Settings
-from ..objective.point import Findings, Point
+from ..objective.capture import Closure, twice_differentiable
+from ..objective.objective import ClosureTraits, Objective, Recording
+from ..objective.point import Point
 from ..objective.ranks import Ranks
-from . import checkpoint, diagnosis
 from .arguments import (
+    Options,
     check_choice,
     check_count,
     check_dense_size,
-    check_flag,
     check_group,
-    check_loggers,
     check_number,
 )
-from .checkpoint import KEY, State
-from .precision import Scales
-from .run import Outcome, Run, compare_fingerprints, fingerprint
+
+_SMALL_LR = 0.1  # between the defaults of Adam or SGD and any sensible damping of a Newton step
 
 
-class _Session:
+@dataclass
+class _Minimizing:
     """What the steps of one `minimize` call pass along."""
 
-    def __init__(self, gtol: float | None) -> None:
-        self.gtol = gtol
-        self.last: tuple[Point, Objective] | None = None
-        self.steps_left = 0
+    gtol: float | None
+    steps_left: int
+    last: tuple[Point, Objective] | None = None
 
 
 class NewtonOptimizer(Optimizer):
-    """A method implements `_advance`, and inherits the rest."""
+    """A subclass names its method's `_State`, and runs the method in `_advance`."""
 
     state: Any
+    _minimizing: _Minimizing | None
+    _State: ClassVar[type[Any]]
+    _Options: ClassVar[type[Options]] = Options
     _solvers: ClassVar[tuple[str, ...]] = ("auto", "cg", "lanczos", "dense")
     _takes_scaling_functions: ClassVar[bool] = False
 
     def __init__(
-        self,
-        params: ParamsT,
-        defaults: dict[str, Any],
-        *,
-        geometry: Any,
-        solver: str,
-        tuned: bool,
-        low_memory: bool,
-        process_group: Any,
-        logger: Logger | list[Logger] | None,
+        self, params: ParamsT, defaults: dict[str, Any], options: Options, process_group: Any = None
     ) -> None:
-        self._geometry = geometry
-        self._solver = check_choice(f"solver of {self._name}", solver, self._solvers)
-        self._loggers = check_loggers(logger)
-        low_memory = check_flag("low_memory", low_memory)
-        tuned = check_flag("tuned", tuned) and not low_memory and solver != "dense"
-        self._settings = Settings(low_memory, tuned, Ranks.given(process_group))
-        self._session: _Session | None = None
-        self._warned: set[str] = set()
+        check_choice(f"solver of {self._name}", options.solver, self._solvers)
+        self._set_up(options, Ranks.given(process_group), set())
         self._constructed = False
         super().__init__(params, defaults)
         self._check_parameters()
@@ -77,7 +72,7 @@ class NewtonOptimizer(Optimizer):
     def report(self) -> StepReport | None:
         """The last step's report; None before the first."""
         saved = self.state.get(KEY, {}).get("report")
-        return saved and StepReport(**saved)
+        return saved and schema.read(StepReport, saved)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one accepted step, and return what the closure's first call returned.
@@ -88,28 +83,27 @@ class NewtonOptimizer(Optimizer):
         if closure is None:
             self._check_closure_free()
         elif not callable(closure):
-            raise diagnosis.not_callable(closure)
-        state: State = self.state.get(KEY, {})
-        objective = self._objective(closure, Findings(**state.get("findings", {})))
+            raise messages.not_callable(closure)
+        before = self._run
+        objective = self._objective(closure, before)
         try:
             with torch.no_grad(), twice_differentiable():
                 point = self._first_point(objective)
                 if point is None:
                     return objective.returned
-                new_state = self._take_step(objective, point, state)
-            new_state["report"]["seconds"] = time.perf_counter() - started
-            self.state[KEY] = new_state
+                self._run = after = self._take_step(objective, point, before, started)
         except BaseException:
-            self.state[KEY] = state
-            self._settings.cache.clear()
+            self._run = before
+            self._cache.clear()
             objective.abort()
             raise
         finally:
-            if self._session is None:
+            if self._minimizing is None:
                 self._announce_changes()
                 release([objective.returned])
-        for logger in self._loggers:
-            logger(StepReport(**new_state["report"]))
+        assert after.report is not None
+        for logger in self._options.loggers:
+            logger(after.report)
         return objective.returned
 
     def minimize(
@@ -125,26 +119,25 @@ class NewtonOptimizer(Optimizer):
         Returns the last report, and warns with the cause if the run did not converge.
         """
         if not callable(closure):
-            raise diagnosis.not_callable(closure)
-        session = _Session(None if gtol is None else check_number("gtol", gtol, zero_allowed=True))
-        session.steps_left = check_count("max_steps", max_steps)
-        self._session = session
+            raise messages.not_callable(closure)
+        gtol = None if gtol is None else check_number("gtol", gtol, zero_allowed=True)
+        self._minimizing = minimizing = _Minimizing(gtol, check_count("max_steps", max_steps))
         try:
             with progress_bar(self._name, progress) as advance_bar:
                 while True:
-                    session.steps_left -= 1
+                    minimizing.steps_left -= 1
                     before = self.state.get(KEY)
                     self.step(closure)
                     if (report := self.report) is None or self.state[KEY] is before:
-                        raise diagnosis.no_loss()
+                        raise messages.no_loss()
                     advance_bar(report)
                     if report.status != "running":
                         break
         finally:
-            self._session = None
+            self._minimizing = None
             self._announce_changes()
         if not report.converged:
-            warn(diagnosis.not_converged(self._name, report, gtol))
+            warn(messages.not_converged(self._name, report, gtol))
         return report
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -156,157 +149,182 @@ class NewtonOptimizer(Optimizer):
         except BaseException:
             self.param_groups.pop()
             raise
-        if self.param_groups[-1]["lr"] < 0.1:
-            self._warn_once(diagnosis.SMALL_LR)
+        if self.param_groups[-1]["lr"] < _SMALL_LR:
+            self._warn_once(messages.SMALL_LR)
         if KEY in self.state:  # a new group may bring new kinds of layers
-            self.state[KEY] = {**self.state[KEY], "findings": {}}
+            self._run = replace(self._run, closure=ClosureTraits(), curvature=CurvatureState())
 
     def state_dict(self) -> dict[str, Any]:
-        return checkpoint.pack(super().state_dict(), self._method, self.param_groups)
+        return schema.pack(super().state_dict(), self._run, self._method, self.param_groups)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(checkpoint.unpack(state_dict, self._method, self.param_groups))
-        self._settings.cache.clear()
+        groups = self.param_groups
+        super().load_state_dict(schema.unpack(state_dict, self._method, self._State, groups))
+        self._cache.clear()
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only groups and state; hooks and schedulers' patches stay behind likewise.
-        own = {
+        ours = ("_options", "_ranks", "_warned", "_cache", "_minimizing", "_constructed")
+        of_subclass = {
             name: value
             for name, value in vars(self).items()
-            if name.startswith("_") and not name.startswith("_optimizer_")
+            if name.startswith("_") and not name.startswith("_optimizer_") and name not in ours
         }
-        fresh = {"_settings": replace(self._settings, cache={}), "_session": None}
-        return {**own, **fresh, **super().__getstate__()}
+        attributes = of_subclass | super().__getstate__()
+        return schema.pack_pickle(attributes, self._run, self._options, self._warned)
 
-    # What a method may override.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if schema.is_pickle(state):
+            state, options, warned = schema.unpack_pickle(
+                state, self._method, self._State, self._Options
+            )
+            self._set_up(options, Ranks(), warned)
+        super().__setstate__(state)
 
-    def _advance(self, run: Run, point: Point) -> Outcome:
-        """One step from `point`."""
+    # What a subclass may override.
+
+    def _advance(self, context: StepContext, point: Point, state: Any) -> tuple[Any, Outcome]:
+        """One step of the method from `point`."""
         raise NotImplementedError
 
-    def _is_saddle(self, run: Run, point: Point) -> bool:
+    def _is_saddle(self, context: StepContext, state: Any, point: Point) -> bool:
         """Whether to go on from a point whose gradient is small enough to stop."""
         return False
 
-    def _watchers(self, objective: Objective) -> Handlers:
-        """Torch functions to intercept during the step's first closure call."""
-        return {}
+    def _request(self) -> Request:
+        options = self._options
+        return Request(tuned=options.tuned and not options.low_memory and options.solver != "dense")
 
-    def _objective(self, closure: Closure | None, findings: Findings) -> Objective:
-        return Objective(closure, self.param_groups, self._settings, findings)
+    def _recording(self, run: RunState, closure: Closure | None) -> Recording:
+        return Recording(not self._options.low_memory, run.curvature.wants_layers(self._request()))
+
+    def _objective_kind(self) -> type[Objective]:
+        return Objective
 
     def _check_closure_free(self) -> None:
-        raise diagnosis.missing_closure(self._name)
+        raise messages.missing_closure(self._name)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         check_group(group, self._name, self.defaults)
 
-    def _grad_norm(self, point: Point) -> float:
-        if isinstance(self._geometry, str):
-            return point.gradient_size
-        return float(self._geometry.dual_norm(point.subgradient))
-
     # The phases of a step.
 
+    def _objective(self, closure: Closure | None, run: RunState) -> Objective:
+        kind, recording = self._objective_kind(), self._recording(run, closure)
+        return kind(closure, self.param_groups, recording, run.closure, self._ranks, self._cache)
+
     def _first_point(self, objective: Objective) -> Point | None:
-        if self._session is not None and self._session.last is not None:
-            last, self._session.last = self._session.last, None
+        if self._minimizing is not None and self._minimizing.last is not None:
+            last, self._minimizing.last = self._minimizing.last, None
             if point := objective.resume(*last):
                 return point
             del last
-        point = objective.start(self._watchers(objective))
+        point = objective.start()
         if point is not None and not point.finite:
-            raise diagnosis.not_finite(point)
+            raise messages.not_finite(point.loss)
         if point is not None and point.backward.found_gradients:
-            self._warn_once(diagnosis.EARLIER_GRADIENTS)
+            self._warn_once(messages.EARLIER_GRADIENTS)
         return point
 
-    def _take_step(self, objective: Objective, point: Point, state: State) -> State:
-        scales = Scales(**state.get("scales", {}))
-        loss_jump, continued = compare_fingerprints(state.get("fingerprint"), point, scales)
-        if not objective.ranks.all(continued, point.x):
-            continued, scales = False, Scales()
-            objective.forget()
-        scales.observe(point)
-        number = state.get("report", {}).get("step", 0) + 1
-        own = dict(state.get("own", {}))
-        run = Run(objective, own, scales, number, loss_jump, continued, self._session is not None)
-
-        rest = state.get("rest") if continued else None
-        last_H = state.get("report", {}).get("H", math.nan)
-        if rest is not None or self._meets_gtol(run, point):
-            outcome = Outcome(point, rest or "converged", H=last_H)
-            if not continued:  # the method has not seen the change, and must at its next step
-                own = {name: value for name, value in own.items() if name == "H"}
+    def _take_step(
+        self, objective: Objective, point: Point, run: RunState, started: float
+    ) -> RunState:
+        number = run.report.step + 1 if run.report else 1
+        context = self._context(objective, point, run, number)
+        state, rest = run.method or self._State(), run.rest if context.continued else None
+        rule = self._stopping_rule(context, state)
+        if rest or rule.is_met(point):
+            outcome = Outcome(point, H=run.report.H if run.report else math.nan)
+            status, history = rule.status(point, rest or "converged"), context.history
+            state = state if context.continued else None  # it has not seen the change
         else:
-            outcome = self._advance(run, point)
-            scales.observe_step(point, outcome.point)
-            if outcome.status != "converged" and scales.has_run_away(outcome.point):
-                outcome = replace(outcome, status="unbounded")
-            rest = None if outcome.status == "running" else outcome.status
-        report = self._report(run, point, outcome)
+            state, outcome = self._advance(context, point, state)
+            history = context.history.after_step(point, outcome.point)
+            rule = self._stopping_rule(replace(context, history=history), state)
+            rest = rule.rest(outcome)
+            status = rule.status(outcome.point, rest)
 
-        objective.finish(outcome.point)
-        if self._session is not None:
-            self._session.last = outcome.point, objective
-        return {
-            "report": dict(vars(report)),
-            "own": own,
-            "scales": dict(vars(scales)),
-            "findings": dict(vars(objective.findings)),
-            "fingerprint": None if objective.closure is None else fingerprint(outcome.point),
-            "rest": rest,
-        }
-
-    def _meets_gtol(self, run: Run, point: Point) -> bool:
-        gtol = None if self._session is None else self._session.gtol
-        small = point.gradient_size == 0 or (gtol is not None and self._grad_norm(point) <= gtol)
-        return small and not self._is_saddle(run, point)
-
-    def _report(self, run: Run, start: Point, outcome: Outcome) -> StepReport:
-        end, status, session = outcome.point, outcome.status, self._session
-        grad_norm = self._grad_norm(end)
-        if session is not None and session.gtol is not None:
-            if status == "converged" and grad_norm > session.gtol:
-                status = "stalled"
-            elif status != "converged" and self._meets_gtol(run, end):
-                status = "converged"
-        if status == "running" and session is not None and session.steps_left == 0:
-            status = "max_steps"
-        geometry = EUCLIDEAN if isinstance(self._geometry, str) else self._geometry
-        return StepReport(
-            step=run.step_number,
-            loss=math.nan if run.objective.closure is None else end.loss,
-            grad_norm=grad_norm,
-            step_norm=float(geometry.norm(end.x - start.x)),
+        end = outcome.point
+        objective.finish(end)
+        if self._minimizing is not None:
+            self._minimizing.last = end, objective
+        geometry = EUCLIDEAN if isinstance(context.geometry, str) else context.geometry
+        report = StepReport(
+            step=number,
+            loss=end.loss if objective.has_loss else math.nan,
+            grad_norm=rule.grad_norm(end),
+            step_norm=float(geometry.norm(end.x - point.x)),
             H=outcome.H,
             damping=outcome.damping,
             trials=outcome.trials,
-            hvps=run.objective.hvps,
-            closure_calls=run.objective.closure_calls,
+            hvps=objective.hvps,
+            closure_calls=objective.closure_calls,
             min_curvature=outcome.min_curvature,
-            seconds=0.0,
+            seconds=time.perf_counter() - started,
             status=status,
             converged=status == "converged",
         )
+        fingerprint = None if objective.closure is None else Fingerprint.of(end)
+        curvature = context.curvatures.state
+        return RunState(report, state, curvature, objective.traits, history, fingerprint, rest)
+
+    def _context(
+        self, objective: Objective, point: Point, run: RunState, number: int
+    ) -> StepContext:
+        history, curvature, options = run.history, run.curvature, self._options
+        loss_jump, continued = changes_since(run.fingerprint, point, history)
+        if not (continued := objective.ranks.all(continued, point.x)):
+            history, curvature = RunHistory(), curvature.after_change()
+            self._cache.clear()  # the features may be among what changed
+        return StepContext(
+            objective,
+            Curvatures(objective, self._request(), curvature, number),
+            options.geometry,
+            options.solver,
+            history.including(point),
+            loss_jump,
+            continued,
+            minimizing=self._minimizing is not None,
+        )
+
+    def _stopping_rule(self, context: StepContext, state: Any) -> StoppingRule:
+        is_saddle, minimizing = partial(self._is_saddle, context, state), self._minimizing
+        if minimizing is None:
+            return StoppingRule(context, is_saddle)
+        return StoppingRule(context, is_saddle, minimizing.gtol, minimizing.steps_left == 0)
 
     def _announce_changes(self) -> None:
         """Steps write past autograd's version counters; let stale graphs fail as they should."""
         moved = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
         torch.autograd.graph.increment_version(moved)
 
+    def _set_up(self, options: Options, ranks: Ranks, warned: set[str]) -> None:
+        self._options, self._ranks, self._warned = options, ranks, warned
+        self._cache: dict[str, Any] = {}
+        self._minimizing = None
+        self._constructed = True
+
     def _check_parameters(self) -> None:
         entries = [(group["prox"], p) for group in self.param_groups for p in group["params"]]
-        if self._solver == "dense":
+        if self._options.solver == "dense":
             check_dense_size([p for _, p in entries])
         trainable = [(prox, p) for prox, p in entries if p.requires_grad]
         metric_only = not self._takes_scaling_functions
-        self._geometry = check_geometry(self._geometry, trainable, metric_only=metric_only)
+        geometry = check_geometry(self._options.geometry, trainable, metric_only=metric_only)
+        self._options = replace(self._options, geometry=geometry)
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
             warn(message)
+
+    @property
+    def _run(self) -> RunState:
+        return schema.read_run(self.state.get(KEY, {}), self._State)
+
+    @_run.setter
+    def _run(self, run: RunState) -> None:
+        self.state[KEY] = schema.write_run(run)
 
     @property
     def _name(self) -> str:

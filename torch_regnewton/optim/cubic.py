@@ -1,13 +1,14 @@
 """Newton's method with cubic regularization."""
 
+from ..methods.adaptive import model_at
+from ..methods.context import StepContext
+from ..methods.cubic import CUBIC, is_saddle
 from ..objective.point import Point
-from ..subproblem.step import Step
-from .local import Local
-from .run import Run
-from .searched import SearchedNewton
+from ..stochastic.switch import AdaptiveState
+from .adaptive import AdaptiveNewton
 
 
-class CubicNewton(SearchedNewton):
+class CubicNewton(AdaptiveNewton):
     """Cubic Newton (Nesterov and Polyak 2006; with constraints, Nesterov 2006).
 
         s = argmin gᵀs + ½sᵀGs + (H/6)‖s‖³
@@ -22,20 +23,9 @@ class CubicNewton(SearchedNewton):
     (True, tensor([1.]))
     """
 
-    _cubic = True
+    _rule = CUBIC
     _solvers = ("auto", "lanczos", "dense")
 
-    def _propose(self, local: Local, H: float, grad_norm: float) -> Step:
-        return local.cubic(H)  # (2.4)
-
-    def _is_saddle(self, run: Run, point: Point) -> bool:
-        local = self._local(run, point)
-        if not local.finds_negative_curvature():
-            return False
-        # The stationarity measure of §3 weighs curvature against the gradient: a network always
-        # has a little negative curvature, which gains no more than the gradient that is left.
-        H = run.state.get("H")
-        if H is None or point.gradient_size == 0:
-            return True
-        least = local.cubic(H).min_curvature
-        return least * least > H * local.geometry.dual_norm(point.subgradient)
+    def _is_saddle(self, context: StepContext, state: AdaptiveState, point: Point) -> bool:
+        model = model_at(self._adaptive_method, context, point, state.search)
+        return is_saddle(model, state.search.H)

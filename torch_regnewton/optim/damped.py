@@ -1,8 +1,7 @@
 """The damped Newton method for self-concordant functions."""
 
-from ..objective.point import Point
+from ..methods.damped import DampedState, damped_step
 from .concordant import ConcordantNewton
-from .run import Outcome, Run
 
 
 class DampedNewton(ConcordantNewton):
@@ -21,13 +20,5 @@ class DampedNewton(ConcordantNewton):
     (True, tensor([0.5000, 0.5000]))
     """
 
-    def _iterate(self, run: Run, point: Point) -> Outcome:
-        direction = self._local(run, point).solve(point.gradient)
-        nu, M = self._constant(run, point, direction)
-        # In the region of quadratic convergence a τ above 1 would overshoot.
-        tau = 2 * run.state.get("tau", 1.0) if self._adaptive and M * nu > 1 / 2 else 1.0
-        while tau > 1 and M * tau * nu / (1 + M * nu) >= 1:
-            tau /= 2
-        outcome, fraction = self._newton_step(run, point, direction, M, tau / (1 + M * nu))
-        run.state["tau"] = fraction * (1 + M * nu)
-        return outcome
+    _State = DampedState
+    _step = staticmethod(damped_step)

@@ -1,13 +1,10 @@
 """Newton's method with gradient regularization."""
 
-import math
-
-from ..subproblem.step import Step
-from .local import Local
-from .searched import SearchedNewton
+from ..methods.regularized import REGULARIZED
+from .adaptive import AdaptiveNewton
 
 
-class RegNewton(SearchedNewton):
+class RegNewton(AdaptiveNewton):
     """Gradient-regularized Newton (Mishchenko 2021; Doikov and Nesterov 2023).
 
         λ = √(H‖g‖*/3),    s = −(G + λB)⁻¹g
@@ -23,9 +20,5 @@ class RegNewton(SearchedNewton):
     (True, tensor([2., 2.]))
     """
 
-    _cubic = False
+    _rule = REGULARIZED
     _takes_scaling_functions = True
-
-    def _propose(self, local: Local, H: float, grad_norm: float) -> Step:
-        damping = math.sqrt(H / 3) * math.sqrt(grad_norm) / local.geometry.sigma  # (16)
-        return local.regularized(damping)  # (11)

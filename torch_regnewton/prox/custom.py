@@ -10,7 +10,7 @@ from ..linalg.operator import random_normal
 from .term import Face, Term
 
 _MAPPING_REACH = 0.01
-"""The gradient mapping looks this far from x, relative to ‖x‖."""
+"""The gradient mapping looks this far from x, relative to ‖x‖: near, yet clear of rounding."""
 
 
 @runtime_checkable

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..linalg.operator import Operator, precise_dtype
 
-_MAX_ALTERNATIONS = 50
+_MAX_ALTERNATIONS = 50  # they converge linearly or not at all, and a near miss does little harm
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from torch import Tensor
 from ..geometry import EUCLIDEAN, Metric
 from ..linalg.operator import Curvature, Operator, random_signs, read
 from ..prox import Penalty
-from .faces import FaceSystem
+from .reduced_system import ReducedSystem
 from .regularizers import Regularizer
 
-_MAX_ROUNDS = 200
-_MAX_FACES = 3
-_MAX_BACKTRACKS = 30
+_MAX_ROUNDS = 200  # only a guard: the test for idle rounds ends a solve long before
+_MAX_FACES = 3  # each costs a solve, and by then the coordinates held first may want to move
+_MAX_BACKTRACKS = 30  # halvings that cover nine decades
 _LOOSE = 0.3
 """The accuracy that is worth having on a face that may not be the last."""
 
@@ -218,9 +218,9 @@ class ActiveSet:
             self._caution /= 4
         return settled
 
-    def _system(self, at: Iterate, tether: Tensor) -> tuple[FaceSystem, Operator]:
+    def _system(self, at: Iterate, tether: Tensor) -> tuple[ReducedSystem, Operator]:
         shift, bowl = self._regularizer.hessian(at.y)
-        system = FaceSystem(
+        system = ReducedSystem(
             self._penalty.face(at.y, at.slope, self._steps),
             self._problem.curvature,
             lambda move: torch.add(tether * move, bowl(move), alpha=shift),

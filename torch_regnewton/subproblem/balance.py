@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS = 60  # at worst each halves the error, so this exhausts a double
 
 
 def balance(length_at: Callable[[float], float], H: float, guess: float, tolerance: float) -> float:

@@ -12,13 +12,13 @@ from ..linalg.operator import Curvature, read
 from ..prox import Penalty
 from .active_set import ActiveSet, CompositeProblem, Iterate
 from .explicit import MatrixCurvature, ThriftyCurvature
-from .faces import FaceSystem, Indefinite
+from .reduced_system import Indefinite, ReducedSystem
 from .regularizers import CubicRegularizer, Regularizer
 from .smooth import EXACT_TOLERANCE
 from .step import Model, Step
 
-_MAX_RESTARTS = 60
-_MAX_SHRINKS = 20
+_MAX_RESTARTS = 60  # each at least doubles the damping, so this exhausts a double
+_MAX_SHRINKS = 20  # quarterings that cover twelve decades
 
 
 def composite_model(
@@ -53,7 +53,7 @@ class CompositeModel:
         self._gradient, self._curvature, self._penalty = gradient, curvature, penalty
         self._dense = dense
         self._last: Iterate | None = None
-        self._escape: tuple[FaceSystem, Tensor, float] | None = None
+        self._escape: tuple[ReducedSystem, Tensor, float] | None = None
         self._least_curvature = math.inf
 
     @cached_property
@@ -105,7 +105,7 @@ class CompositeModel:
             return False
         steps = torch.full_like(self._x, 1 / (problem.typical_curvature or 1.0))
         face = problem.penalty.face(self._x, problem.subgradient - problem.gradient, steps)
-        system = FaceSystem(face, problem.curvature, torch.zeros_like)
+        system = ReducedSystem(face, problem.curvature, torch.zeros_like)
         held = (face.weights == 0) / steps
         found = probe(lambda v: system(v).addcmul(held, v), self._x, metric, 0.01)
         if found.values[0] >= -max(noise, problem.eps**0.5) * found.values.abs().max():

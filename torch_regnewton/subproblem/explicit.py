@@ -5,7 +5,7 @@ from torch import Tensor
 from ..linalg.operator import Curvature, NonFiniteCurvature, Operator
 from ..linalg.restricted import restricted_solver
 
-_MAX_THRIFTY_SIZE = 1024
+_MAX_THRIFTY_SIZE = 1024  # each face factorizes the matrix anew, which takes milliseconds here
 
 
 class MatrixCurvature(Curvature):

@@ -10,7 +10,7 @@ from ..linalg.cg import conjugate_gradients
 from ..linalg.lanczos import Lanczos
 from ..linalg.operator import Curvature, Operator, read
 
-_MAX_CG_ITERATIONS = 2000
+_MAX_CG_ITERATIONS = 2000  # more than for a damped step, since these methods need G⁻¹g itself
 
 
 class NotPositiveDefinite(Exception):

@@ -19,8 +19,8 @@ Rule = Callable[[Spectrum], tuple[Tensor, float]]
 EXACT_TOLERANCE = 1e-8
 """At or below this the caller wants the papers' step, whatever it costs."""
 
-_MAX_CG_ITERATIONS = 1000
-_MAX_CG_ROUNDS = 4
+_MAX_CG_ITERATIONS = 1000  # by then a new point, with new curvature, gains more
+_MAX_CG_ROUNDS = 4  # λ settles in two or three
 
 
 class SmoothModel:

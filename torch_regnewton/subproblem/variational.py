@@ -12,9 +12,9 @@ from ..linalg.operator import Curvature, Operator, identity, random_signs, read
 from ..prox import Penalty
 from .balance import balance
 
-_MAX_NEWTON_STEPS = 30
-_MAX_HALVINGS = 6
-_MAX_PROXIMAL_STEPS = 40
+_MAX_NEWTON_STEPS = 30  # where Newton's method works, it finds the face in far fewer
+_MAX_HALVINGS = 6  # a direction that needs more is at a kink, and a proximal step does better
+_MAX_PROXIMAL_STEPS = 40  # room for μ to rise over a dozen decades and come back
 
 
 @dataclass(frozen=True)

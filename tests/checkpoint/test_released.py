@@ -1,0 +1,114 @@
+"""Whatever a release saved loads whole in this one. The files in `saved/` are never made again."""
+
+import io
+import pickle
+import pickletools
+from dataclasses import fields, is_dataclass
+
+import pytest
+import runs
+import torch
+from helpers import classification, cross_entropy, flat, gradient_norm, linear, take_steps
+from runs import RUNS, SAVED
+
+import torch_regnewton
+from torch_regnewton.checkpoint import schema
+
+
+def leaves(value):
+    """The numbers and tensors in a state, wherever the format puts them."""
+    if isinstance(value, dict | list):
+        inner = value.values() if isinstance(value, dict) else value
+        return [leaf for item in inner for leaf in leaves(item)]
+    return [repr(value.tolist() if isinstance(value, torch.Tensor) else value)]
+
+
+def assert_holds_all_of(saved, optimizer):
+    old = dict(saved["state"]["regnewton"], format_version=schema.FORMAT_VERSION)
+    if "linear" in old.get("findings", {}):  # format 1 has the opposite flag
+        old["findings"] = {**old["findings"], "linear": not old["findings"]["linear"]}
+    now = optimizer.state_dict()
+    kept = leaves(now["state"])
+    for leaf in leaves(old):
+        kept.remove(leaf)
+    assert leaves(now["param_groups"]) == leaves(saved["param_groups"])
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.pt")), ids=lambda path: path.stem)
+def test_state_dicts_load_whole_and_converge(path):
+    saved, model = torch.load(path, weights_only=True), linear()
+    loss = cross_entropy(model, *classification())
+    kind = getattr(torch_regnewton, path.stem.split("-")[1])
+    optimizer = kind(model.parameters(), **saved["options"])
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_holds_all_of(saved["optimizer"], optimizer)
+    assert take_steps(optimizer, loss, 1)[0].step == 4
+    if saved["options"].get("minibatch"):
+        before = loss().item()
+        assert take_steps(optimizer, loss, 100)[-1].hvps == 0 and loss() < 0.9 * before
+        return
+    assert optimizer.minimize(loss, gtol=1e-8).converged
+    if "L1" not in path.stem:
+        assert gradient_norm(loss, model.parameters(), 0.05) < 2e-8
+
+
+@pytest.mark.parametrize("how", ["pickle", "state_dict"])
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.pickle")), ids=lambda path: path.stem)
+def test_pickles_load_whole_and_converge(path, how):
+    name = path.stem.partition("-")[2]
+    model, optimizer, reports, saved = pickle.loads(path.read_bytes())
+    twin, fresh, _ = runs.start(name)
+    if how == "state_dict":
+        twin.load_state_dict(model.state_dict())
+        fresh.load_state_dict(saved)
+        model, optimizer = twin, fresh
+    else:
+        # Release 1 turned `tuned` off where other arguments rule it out.
+        loose = dict.fromkeys(["geometry", "loggers", "tuned"])
+        assert optimizer._request() == fresh._request()
+        assert type(optimizer._options.geometry) is type(fresh._options.geometry)
+        assert vars(optimizer._options) | loose == vars(fresh._options) | loose
+    assert_holds_all_of(saved, optimizer)
+    assert repr(optimizer.report) == repr(reports[-1] if reports else None)
+
+    X, y = runs.problem()
+    report = optimizer.minimize(cross_entropy(model, X, y), gtol=1e-3)
+    assert how == "state_dict" or reports[-1].step == report.step
+    reference = runs.start(name)[0]
+    options = {"prox": RUNS[name][1].get("prox"), "weight_decay": runs.WEIGHT_DECAY}
+    torch_regnewton.RegNewton(reference.parameters(), **options).minimize(
+        cross_entropy(reference, X, y)
+    )
+    torch.testing.assert_close(flat(model), flat(reference), atol=0.03, rtol=0)
+
+
+def records(value):
+    if is_dataclass(value):
+        yield value
+        value = vars(value)
+    for item in value.values() if isinstance(value, dict) else ():
+        yield from records(item)
+
+
+@pytest.mark.filterwarnings("ignore:Using backward")
+@pytest.mark.parametrize("name", RUNS)
+def test_the_format_lists_every_field_and_names_no_internal_class(name):
+    optimizer = runs.run(name)[1]
+    for record in records(optimizer._run):
+        assert schema.FIELDS[type(record).__name__].split() == [f.name for f in fields(record)]
+    torch.save(optimizer.state_dict(), file := io.BytesIO())
+    torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    words = {str(word) for _, word, _ in pickletools.genops(pickle.dumps(optimizer))}
+    public = {getattr(torch_regnewton, name).__module__ for name in torch_regnewton.__all__}
+    assert {word for word in words if word.startswith("torch_regnewton")} <= public
+
+
+def test_a_subclass_keeps_its_own_attributes_in_a_pickle():
+    optimizer = Counting(linear().parameters())
+    optimizer._count = 7
+    assert pickle.loads(pickle.dumps(optimizer))._count == 7
+
+
+class Counting(torch_regnewton.RegNewton):
+    pass

@@ -1,0 +1,60 @@
+"""Two processes with gloo on the loopback interface."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+import two_ranks
+from helpers import cross_entropy
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    if sys.platform == "linux":
+        environment["GLOO_SOCKET_IFNAME"] = "lo"
+    processes = [
+        subprocess.Popen([sys.executable, two_ranks.__file__, str(rank), folder], env=environment)
+        for rank in range(2)
+    ]
+    try:
+        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+@pytest.mark.parametrize("name", two_ranks.FITS)
+def test_ranks_stay_identical_and_reach_the_one_process_optimum(ranks, name):
+    def mean_of_shards(model):
+        return lambda: sum(cross_entropy(model, *two_ranks.shard(rank))() for rank in range(2)) / 2
+
+    first, second = (rank["optima"][name] for rank in ranks)
+    assert torch.equal(first, second)
+    expected = two_ranks.fit(name, lambda model: model, mean_of_shards)
+    torch.testing.assert_close(first, expected, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("scenario", ["partly_used", "minibatches"])
+def test_ranks_stay_identical_when_their_graphs_and_draws_differ(ranks, scenario):
+    assert torch.equal(ranks[0][scenario], ranks[1][scenario])
+
+
+def test_a_nan_trial_on_one_rank_is_rejected_by_all(ranks):
+    assert ranks[0]["nan_trial"] == ranks[1]["nan_trial"] == (pytest.approx(1), True)
+
+
+def test_sharded_parameters_are_refused(ranks):
+    assert "DistributedDataParallel" in ranks[0]["sharded"]
+
+
+def test_an_exception_or_a_death_ends_the_other_rank(ranks):
+    assert ranks[1]["exception"] == ("ZeroDivisionError: division by zero", True)
+    message, restored = ranks[0]["exception"]
+    assert "another rank" in message
+    assert restored
+    assert ranks[0]["death"][1]

@@ -1,0 +1,74 @@
+"""A program written against a release keeps working."""
+
+import inspect
+import subprocess
+import sys
+
+import torch_regnewton
+
+COMMON = (
+    "weight_decay=0.0, prox=None, solver='auto', tuned=True, low_memory=False, "
+    "process_group=None, logger=None"
+)
+SEARCHED = "H=None, search='auto', geometry='auto', curvature='hessian', minibatch=None"
+ACCELERATED = "H=None, restart=True, geometry='auto'"
+OPTIMIZERS = {
+    "RegNewton": SEARCHED,
+    "CubicNewton": SEARCHED,
+    "AcceleratedRegNewton": ACCELERATED,
+    "AcceleratedCubicNewton": f"{ACCELERATED}, strong_convexity=None, lower_bound=None",
+    "DampedNewton": "M=1.0, adaptive=True",
+    "PathFollowingNewton": "M=1.0, adaptive=True",
+    "DualNewton": "H=None, restart=True, operator=False",
+}
+SIGNATURES = {
+    **{name: f"params, lr=1.0, *, {own}, {COMMON}" for name, own in OPTIMIZERS.items()},
+    "L1": "weight",
+    "GroupL1": "weight, dim=0",
+    "Box": "lower=None, upper=None",
+    "Ball": "radius",
+    "Simplex": "",
+    "Metric": "B=None, solve=None, *, apply=None",
+    "Entropy": "delta",
+    "Scaling": "function, sigma=1.0, norm=2",
+    "TensorBoardLogger": "log_dir_or_writer",
+    "StepReport": "step, loss, grad_norm, step_norm, H, damping, trials, hvps, closure_calls, "
+    "min_curvature, seconds, status, converged",
+    "Trial": "H, first_H, attempt, loss, change, quadratic_change, step_norm, grad_norm, "
+    "new_grad_norm, gradient_error, damping, curvature, min_curvature, residual, cubic",
+}
+
+
+def arguments(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))[1:-1]
+
+
+def test_exported_names_and_arguments():
+    assert set(torch_regnewton.__all__) == {*SIGNATURES, "Prox"}
+    assert {name: arguments(getattr(torch_regnewton, name)) for name in SIGNATURES} == SIGNATURES
+    for name in OPTIMIZERS:
+        kind = getattr(torch_regnewton, name)
+        assert arguments(kind.step) == "self, closure=None"
+        assert (
+            arguments(kind.minimize)
+            == "self, closure, *, max_steps=1000, gtol=None, progress=False"
+        )
+
+
+def test_every_export_has_an_example():
+    exports = [getattr(torch_regnewton, name) for name in torch_regnewton.__all__]
+    assert [export for export in exports if ">>>" not in export.__doc__] == []
+
+
+def test_importing_loads_nothing_heavy():
+    script = (
+        "import sys, torch; before = set(sys.modules); import torch_regnewton\n"
+        "added = {name.split('.')[0] for name in set(sys.modules) - before}\n"
+        "print(*added - sys.stdlib_module_names)\n"
+        "print(*(name for name in ('tensorboard', 'torch._dynamo') if name in sys.modules))"
+    )
+    printed = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert set(printed.stdout.split()) - {"torch"} == {"torch_regnewton"}

@@ -1,0 +1,1 @@
+"""The saved form of an optimizer, and the migration from earlier releases."""

@@ -1,0 +1,224 @@
+"""Format 2: what an optimizer keeps between steps, and how that is written as plain data."""
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+
+import torch
+from torch import Tensor
+
+from ..curvature.choice import KINDS, CurvatureState
+from ..methods.fingerprint import Fingerprint
+from ..methods.precision import RunHistory
+from ..monitor.report import StepReport
+from ..objective.objective import ClosureTraits
+from ..prox import describe_prox, restore_prox
+from . import format1
+
+Record = TypeVar("Record")
+Plain = dict[str, Any]
+Inner = list[tuple[str, Any, bool]]
+"""A record's fields that hold records: name, class, and whether it is a dict of them."""
+Groups = Sequence[dict[str, Any]]
+
+FORMAT_VERSION = 2
+
+KEY = "regnewton"
+"""The entry of `optimizer.state` that holds everything. All groups form one Newton system, and
+torch leaves an entry that belongs to no parameter as it is, where it would cast the others. It is
+plain data between steps too, since frameworks walk it to move its tensors."""
+
+
+@dataclass(frozen=True)
+class RunState:
+    """Everything that one step hands to the next."""
+
+    report: StepReport | None = None
+    method: Any = None
+    """The method's own state; None before it has any."""
+    curvature: CurvatureState = field(default_factory=CurvatureState)
+    closure: ClosureTraits = field(default_factory=ClosureTraits)
+    history: RunHistory = field(default_factory=RunHistory)
+    fingerprint: Fingerprint | None = None
+    rest: str | None = None
+    """The status that holds until the objective or the parameters change."""
+
+
+# The format. A field may be added with a default; to rename or drop one needs a migration. A record
+# that is not listed is written under its own field names, so that a new one works at once.
+FIELDS = {
+    "RunState": "report method curvature closure history fingerprint rest",
+    "StepReport": "step loss grad_norm step_norm H damping trials hvps closure_calls "
+    "min_curvature seconds status converged",
+    "ClosureTraits": "inspected custom_functions differenced",
+    "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps",
+    "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss",
+    # Curvature.
+    "CurvatureState": "memories diagonal",
+    "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
+    "full_preconditioner",
+    # RegNewton and CubicNewton.
+    "AdaptiveState": "search forecast evidence minibatch",
+    "SearchState": "H tolerance penalty_slope",
+    "Forecast": "gradient step_norm",
+    "BatchEvidence": "gradient jump fallback largest_gradient erratic steady unchanged",
+    "MinibatchState": "averages moments",
+    "Averages": "count mean_square grad_norm curvature weight",
+    "Moments": "mean square unit count left right",
+    "Factor": "basis values count shrinkage gain",
+    # The other methods.
+    "AcceleratedCubicState": "L stage schedule",
+    "CubicStage": "k estimate weight",
+    "Estimate": "x0 v s A level least",
+    "Schedule": "M lower_bound",
+    "ScheduleState": "k_p stages_done",
+    "AcceleratedRegularizedState": "L stage",
+    "ProximalStage": "x0 v k B goal",
+    "DampedState": "M decrement tau",
+    "PathState": "M decrement gamma position",
+    "PathPosition": "c t correction tangent",
+    "DualState": "L stage",
+    "DualStage": "x0 s v total average goal players positions",
+}
+
+
+def write(record: Any) -> Plain:
+    """A record as a dict, and so for the records inside it."""
+    names, inner = _layout(type(record))  # type: ignore[arg-type]
+    return _converted({name: getattr(record, name) for name in names}, inner, lambda _, r: write(r))
+
+
+def read(kind: type[Record], plain: Plain) -> Record:
+    names, inner = _layout(kind)  # type: ignore[arg-type]
+    if unknown := plain.keys() - names:
+        raise ValueError(
+            f"This state_dict holds {sorted(unknown)}, which this release does not know. Upgrade "
+            "torch_regnewton to load it."
+        )
+    return kind(**_converted(dict(plain), inner, read))
+
+
+def write_run(run: RunState) -> Plain:
+    plain = write(run)
+    plain["method"] = run.method and write(run.method)
+    plain["curvature"]["memories"] = {
+        name: write(memory) for name, memory in run.curvature.memories.items()
+    }
+    return plain
+
+
+def read_run(plain: Plain, method_state: type[Any]) -> RunState:
+    method, curvature = plain.get("method"), plain.get("curvature", {})
+    kinds = {kind.name: kind.Memory for kind in KINDS}
+    memories = {name: read(kinds[name], m) for name, m in curvature.get("memories", {}).items()}
+    method = None if method is None else read(method_state, method)
+    curvature = {**curvature, "memories": memories}
+    return read(RunState, {**plain, "method": method, "curvature": curvature})
+
+
+def pack(saved: Plain, run: RunState, optimizer: str, groups: Groups) -> Plain:
+    """Make torch's state dict self-describing and loadable with `weights_only=True`."""
+    header = {"format_version": FORMAT_VERSION, "optimizer": optimizer, "shapes": _shapes(groups)}
+    saved["state"] = {**saved["state"], KEY: write_run(run) | header}
+    for group in saved["param_groups"]:
+        group["prox"] = describe_prox(group["prox"])
+    return saved
+
+
+def unpack(saved: Plain, optimizer: str, method_state: type[Any], groups: Groups) -> Plain:
+    """Check that a state dict fits, and return a copy for torch to load."""
+    if KEY not in saved.get("state", {}):
+        raise ValueError(
+            f"This state_dict was not saved by {optimizer}. When switching from another optimizer, "
+            "load only the model's state and start the optimizer afresh."
+        )
+    state = dict(saved["state"][KEY])
+    if state.get("format_version") == 1:
+        state = format1.migrate_state(state)
+    _check_version(state.pop("format_version", None), "state_dict")
+    if (saved_by := state.pop("optimizer")) != optimizer:
+        raise ValueError(
+            f"This state_dict was saved by {saved_by}. Load it into that, not {optimizer}."
+        )
+    if (shapes := state.pop("shapes")) != _shapes(groups):
+        raise ValueError(
+            f"This state_dict is for parameters of shapes {shapes}, by group, but the optimizer "
+            f"has {_shapes(groups)}. Build it on the same model, with the same groups."
+        )
+    device = next(p.device for group in groups for p in group["params"])
+    run = read_run(_copied_to(state, device), method_state)
+    restored = [
+        {**old, "prox": old["prox"] and restore_prox(old["prox"], current["prox"])}
+        for old, current in zip(saved["param_groups"], groups)
+    ]
+    return {**saved, "state": {KEY: write_run(run)}, "param_groups": restored}
+
+
+def pack_pickle(attributes: Plain, run: RunState, options: Any, warned: set[str]) -> Plain:
+    """Add ours to the other attributes of a pickle, in a form that names no internal class."""
+    state = copy.copy(attributes["state"])
+    state.pop(KEY, None)
+    own = {"run": write_run(run), "options": write(options), "warned": sorted(warned)}
+    return {**attributes, "state": state, KEY: {"format_version": FORMAT_VERSION, **own}}
+
+
+def is_pickle(attributes: Plain) -> bool:
+    """`load_state_dict` calls `__setstate__` too."""
+    return KEY in attributes or format1.is_pickle(attributes)
+
+
+def unpack_pickle(
+    attributes: Plain, optimizer: str, method_state: type[Any], options: type[Record]
+) -> tuple[Plain, Record, set[str]]:
+    """The attributes for torch to restore, the options and the warnings already given."""
+    if format1.is_pickle(attributes):
+        attributes = format1.migrate_pickle(attributes, optimizer)
+    attributes = dict(attributes)
+    own = attributes.pop(KEY)
+    _check_version(own["format_version"], "pickle")
+    attributes["state"][KEY] = write_run(read_run(own["run"], method_state))
+    return attributes, read(options, own["options"]), set(own["warned"])
+
+
+def _check_version(version: Any, container: str) -> None:
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"This {container} has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade torch_regnewton to load it."
+        )
+
+
+@functools.cache
+def _layout(kind: type[Any]) -> tuple[list[str], Inner]:
+    listed, inner = FIELDS.get(kind.__name__), []
+    for name, hint in get_type_hints(kind).items():
+        if record := next(filter(is_dataclass, (hint, *get_args(hint))), None):
+            inner.append((name, record, get_origin(hint) is dict))
+    return listed.split() if listed else [each.name for each in fields(kind)], inner
+
+
+def _converted(values: Plain, inner: Inner, convert: Callable[[Any, Any], Any]) -> Plain:
+    for name, kind, several in inner:
+        if (value := values.get(name)) is None:
+            continue
+        if several:
+            values[name] = {key: convert(kind, item) for key, item in value.items()}
+        else:
+            values[name] = convert(kind, value)
+    return values
+
+
+def _shapes(groups: Groups) -> list[list[list[int]]]:
+    return [[list(p.shape) for p in group["params"]] for group in groups]
+
+
+def _copied_to(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(device, copy=True)
+    if isinstance(value, dict):
+        return {key: _copied_to(item, device) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_copied_to(item, device) for item in value)
+    return value

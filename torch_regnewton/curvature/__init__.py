@@ -1,0 +1,1 @@
+"""What stands for the Hessian at a point: one kind a file or folder, and the choice among them."""

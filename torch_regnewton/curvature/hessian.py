@@ -1,0 +1,108 @@
+"""Exact Hessian-vector products for any closure, by double backward."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..linalg.operator import identity, random_signs
+from ..objective.backward import Backward, Tensors
+from .base import ClosureCurvature
+from .differences import DifferencedCurvature
+
+_DENSE_BATCH = 32  # each product of a batch holds a backward pass's memory
+_AUDIT_TOLERANCE = 0.02  # above a float32 difference's error, and below a dropped term
+
+
+class Unsupported(RuntimeError):
+    """A kind refuses this loss, for a reason that the user must see."""
+
+
+class HessianCurvature(ClosureCurvature):
+    """Gv = ∇(gᵀv). The first failure of autograd hands this and all later steps to differences."""
+
+    name = "hessian"
+
+    @property
+    def noise(self) -> float:
+        return self._differences.noise if self.objective.traits.differenced else super().noise
+
+    def times(self, v: Tensor) -> Tensor:
+        if not self.objective.traits.differenced:
+            try:
+                return self.objective.ranks.mean(self._automatic(v))
+            except _NoSecondDerivative as error:
+                self.objective.switch_to_differences(str(error))
+        return self._differences.times(v)
+
+    def assemble(self, like: Tensor) -> Tensor:
+        objective = self.objective
+        if objective.traits.differenced or not objective.recording.keep_graph:
+            return super().assemble(like)
+        try:
+            batched = torch.func.vmap(self._automatic, chunk_size=_DENSE_BATCH)
+            hessian = batched(identity(len(like), like)).mT
+        except RuntimeError:  # some backward formulas cannot be batched
+            hessian = None
+        # Others are batched wrongly without an error, as cdist's in torch 2.14; asymmetry shows it.
+        limit = self.point.eps**0.5
+        failed = hessian is None or torch.dist(hessian, hessian.mT) > limit * hessian.norm()
+        if not objective.ranks.all(not failed, like) or hessian is None:
+            return super().assemble(like)
+        objective.hvps += len(like)
+        hessian = objective.ranks.mean(hessian)
+        return hessian if objective.decay is None else hessian + objective.decay.diag()
+
+    def audit(self) -> None:
+        """A Python Function can drop terms of its second derivative without any error."""
+        objective, point = self.objective, self.point
+        v = random_signs(point.x.shape, point.x, seed=1)
+        objective.hvps += 1
+        automatic = self.times(v)
+        if objective.traits.differenced:
+            return
+        reference = self._differences.times(v)
+        rounding = point.eps**0.5 * point.closure_gradient.norm()
+        if torch.dist(automatic, reference) > _AUDIT_TOLERANCE * reference.norm() + rounding:
+            names = objective.traits.custom_functions
+            objective.switch_to_differences(
+                f"autograd's second derivative through {names} is wrong"
+            )
+
+    @property
+    def _differences(self) -> DifferencedCurvature:
+        return DifferencedCurvature(self.objective, self.point)
+
+    def _automatic(self, v: Tensor) -> Tensor:
+        objective = self.objective
+        directions = objective.directions(v)
+        objective.move_to(self.point.x)
+        if objective.recording.keep_graph:
+            return objective.gather(self._guarded(self.point.backward, directions))
+
+        total = torch.zeros_like(v)
+
+        def consume(loss: Tensor, retain: bool) -> None:
+            term = objective.new_backward(keep_graph=True)
+            term.single_use = not retain
+            term(loss, retain)
+            total.add_(objective.gather(self._guarded(term, directions)))
+
+        objective.repeat(consume)
+        return total
+
+    def _through_graph(self, backward: Backward, directions: Sequence[Tensor]) -> Tensors:
+        return backward.hessian_times(directions)
+
+    def _guarded(self, backward: Backward, directions: Sequence[Tensor]) -> Tensors:
+        """Tell autograd's failures from the closure's own, which must reach the user."""
+        try:
+            return self._through_graph(backward, directions)
+        except (torch.OutOfMemoryError, Unsupported):
+            raise
+        except RuntimeError as error:
+            raise _NoSecondDerivative(str(error)) from error
+
+
+class _NoSecondDerivative(RuntimeError):
+    pass

@@ -1,0 +1,165 @@
+"""Recognize the loss's curvature in the layer's outputs from autograd's own products.
+
+Nothing here names a loss. Two shapes are tried, each fitted to one product and checked against
+more equations than it has unknowns; a closure that fits neither takes the generic path.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from ...linalg.operator import random_signs
+from ...objective.backward import Backward, Tensors
+from .memory import LinearMemory
+
+
+@dataclass(frozen=True)
+class RowCurvature:
+    """For each row a matrix scale·D, with D = diag(w), or diag(w) − wpᵀ and w ∝ p (softmax).
+
+    Tensors have shape (outputs, rows), and |w| ≤ 1 keeps a cheap dtype in range whatever the
+    scale of the loss.
+    """
+
+    scale: float
+    convex: bool
+    weights: Tensor
+    probabilities: Tensor | None = None
+
+    def times_(self, U: Tensor) -> Tensor:
+        if self.probabilities is not None:
+            U -= (self.probabilities * U).sum(0)
+        return U.mul_(self.weights)
+
+    def diagonal(self) -> Tensor:
+        if self.probabilities is None:
+            return self.weights
+        return torch.addcmul(self.weights, self.weights, self.probabilities, value=-1)
+
+
+def _rows_of(factors: Tensor, logits: Tensor | None, dtype: torch.dtype) -> RowCurvature:
+    """From a diagonal as (rows, outputs), or from softmax's logits and a factor for each row."""
+    least, most = map(float, factors.aminmax())
+    scale = max(-least, most) or 1.0
+    convex = least >= -100 * torch.finfo(factors.dtype).eps * most
+    # Products of smaller entries would be subnormal, which is very slow on a CPU.
+    negligible = torch.finfo(dtype).tiny ** 0.4
+    layout = torch.contiguous_format
+    weights = (factors / scale).mT.to(dtype, memory_format=layout).hardshrink(negligible)
+    if logits is None:
+        return RowCurvature(scale, convex, weights)
+    p = logits.to(dtype).softmax(1).mT.contiguous().hardshrink(negligible)
+    return RowCurvature(scale, convex, p if least == most > 0 else p * weights, p)
+
+
+class Probes:
+    """Two fixed directions in (outputs, parameters), and what they reveal of ∇²φ."""
+
+    def __init__(self, rows: int, outputs: int, parameters: Sequence[Tensor], like: Tensor) -> None:
+        # Distinct magnitudes, so that no two classes of a row move together.
+        levels = torch.linspace(1, 2, outputs, dtype=like.dtype, device=like.device)
+        levels[1::2] *= -1
+        self._outputs = random_signs((rows, 1), like, seed=3) * levels
+        self._parameters = [
+            [_varied(p.shape, p, seed=10 + 2 * index + k) for index, p in enumerate(parameters)]
+            for k in range(2)
+        ]
+
+    def fit(
+        self, backward: Backward, dtype: torch.dtype, found: LinearMemory, trusted: bool
+    ) -> tuple[RowCurvature, Tensors, LinearMemory] | None:
+        """The rows' curvature, the diagonal Hessian of any penalty in the closure, and the shape.
+
+        `trusted` takes the shape from `found` instead of checking it again.
+        """
+        first, second = self._parameters
+        known = trusted and found.softmax_weight > 0
+        response, direct = self._apply(backward, None if known else self._outputs, first)
+        penalty = [None if part is None else part / probe for part, probe in zip(direct, first)]
+        if trusted and not found.softmax:
+            return _rows_of(response / self._outputs, None, dtype), penalty, found
+
+        outputs = self._outputs.shape[1]
+        logits = _join([call.logits.detach().reshape(-1, outputs) for call in backward.live_layers])
+        if known:
+            weight = logits.new_full((1, 1), found.softmax_weight)
+            return _rows_of(weight, logits, dtype), penalty, found
+
+        factors, sure = self._softmax_factors(backward, logits, response)
+        found = replace(found, softmax=factors is not None, softmax_weight=0.0)
+        if factors is None:
+            factors = response / self._outputs
+            rows, probe = _rows_of(factors, None, dtype), _varied(response.shape, response, seed=4)
+            response, direct = self._apply(backward, probe, second)
+            fits = _close(response, factors * probe)
+        else:
+            if sure and factors.numel() == 1:
+                found = replace(found, softmax_weight=float(factors))
+            rows = _rows_of(factors, logits, dtype)
+            leak, direct = self._apply(backward, None, second)
+            fits = not leak.any()
+        for part, diagonal, probe in zip(direct, penalty, second):
+            if diagonal is not None:
+                fits &= _close(torch.zeros_like(probe) if part is None else part, diagonal * probe)
+        return (rows, penalty, found) if fits else None
+
+    def _softmax_factors(
+        self, backward: Backward, logits: Tensor, response: Tensor
+    ) -> tuple[Tensor | None, bool]:
+        """c with D = c·(diag(p) − ppᵀ), one for all rows if that fits; and whether c is exact."""
+        if logits.shape[1] == 1:
+            return None, False
+        p, eps = logits.softmax(1), torch.finfo(logits.dtype).eps
+        shape = p * self._outputs
+        shape.addcmul_(p, shape.sum(1, keepdim=True), value=-1)
+        # A saturated row is all rounding error, on the scale of c, which bounds the slopes.
+        slopes = [call.slope.abs().max() for call in backward.live_layers if call.slope is not None]
+        steepest, size = torch.stack(slopes).max(), response.norm()
+        rounding = 100 * eps * len(p) ** 0.5
+        if shape.norm() <= rounding and size <= rounding * steepest:
+            return steepest.view(1, 1), False
+        for width in (shape.numel(), shape.shape[1]):
+            model, seen = shape.view(-1, width), response.reshape(-1, width)
+            factors = (vecdot(model, seen) / vecdot(model, model).add_(eps**2))[:, None]
+            error = torch.addcmul(seen, model, factors, value=-1).norm()
+            if error <= eps**0.5 * size + rounding * factors.abs().mean().maximum(steepest):
+                return factors, bool(error <= 1e-3 * size)
+        return None, False
+
+    def _apply(
+        self, backward: Backward, outputs: Tensor | None, parameters: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensors]:
+        calls = backward.live_layers
+        changes: list[Any] = [None] * len(calls)
+        if outputs is not None:
+            pieces = outputs.split([len(call.inputs) for call in calls])
+            changes = [piece.view(call.output.shape) for piece, call in zip(pieces, calls)]
+        responses, direct = backward.second_derivatives(changes, parameters)
+        if outputs is None and all(response is None for response in responses):
+            return self._outputs[:0], direct
+        width = self._outputs.shape[1]
+        blocks = [
+            (torch.zeros_like(call.output) if response is None else response).reshape(-1, width)
+            for call, response in zip(calls, responses)
+        ]
+        return _join(blocks), direct
+
+
+def _varied(shape: Sequence[int], like: Tensor, seed: int) -> Tensor:
+    """Random entries of size 1 to 2: safe to divide by, and never equal in two probes."""
+    generator = torch.Generator(like.device).manual_seed(seed)
+    values = like.new_empty(shape).uniform_(-1, 1, generator=generator)
+    return values.add_(torch.ones_like(values).copysign_(values))
+
+
+def _join(blocks: list[Tensor]) -> Tensor:
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+
+def _close(actual: Tensor, expected: Tensor) -> bool:
+    tolerance = torch.finfo(actual.dtype).eps ** (1 / 3)
+    return bool(torch.dist(actual, expected) <= tolerance * expected.norm())

@@ -1,0 +1,115 @@
+"""The iteration that RegNewton and CubicNewton share: a step rule, with H from a search."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+from torch import Tensor
+
+from ..objective.point import Point
+from ..search import Search, observed_H, refines
+from ..subproblem.smooth import EXACT_TOLERANCE
+from .context import Outcome, StepContext
+from .descent import Descent, StepRule, bounded, descend
+from .learning_rate import scale_by_lr
+from .model import QuadraticModel
+
+# Far from a minimum a rough solve gives as good a step; near one, two digits a step are plenty.
+_LOOSEST_TOLERANCE, _TIGHTEST_TOLERANCE = 0.2, 0.01
+_FIRST_REACH = 30.0  # times ‖x‖: long enough not to damp a first step that Newton gets right
+_PROBE_REACH = 0.01  # times ‖x‖: short enough for a local estimate of L
+
+
+@dataclass(frozen=True)
+class AdaptiveMethod:
+    rule: StepRule
+    search: Search
+    given_H: float | None = None
+    fixed: bool = False
+    """H is the user's word on L, so the steps are the papers' own."""
+
+
+@dataclass(frozen=True)
+class SearchState:
+    H: float | None = None
+    """Where the next search starts."""
+    tolerance: float = _LOOSEST_TOLERANCE
+    penalty_slope: Tensor | None = None
+    """The subgradient of ψ that the last step yielded (Doikov and Nesterov 2023, 13)."""
+
+
+def adaptive_step(
+    method: AdaptiveMethod, context: StepContext, point: Point, state: SearchState
+) -> tuple[SearchState, Outcome]:
+    model = model_at(method, context, point, state)
+    escaping = point.gradient_size == 0 and model.finds_negative_curvature()
+    descent = _search(method, model, state, escaping)
+    if descent.halt and not escaping and method.rule.cubic and model.finds_negative_curvature():
+        descent = _search(method, model, state, escaping=True)
+    step, trial = descent.step, descent.trial
+    end = scale_by_lr(context.objective, point, descent.point)
+    if not descent.halt:
+        context.curvatures.accept(model.curvature, step.vector, step.product)
+
+    # Solving more exactly than the model predicts the gradient is wasted (Eisenstat, Walker).
+    # Half the root of that error was fastest on logistic problems.
+    surprise = trial.gradient_error / (trial.grad_norm or math.inf)
+    tolerance = min(_LOOSEST_TOLERANCE, max(_TIGHTEST_TOLERANCE, math.sqrt(surprise) / 2))
+    exact_slope = end is descent.point and not refines(method.search)
+    state = SearchState(descent.next_H, tolerance, step.penalty_slope if exact_slope else None)
+    return state, descent.outcome(end, descent.next_H if descent.halt else trial.H)
+
+
+def model_at(
+    method: AdaptiveMethod, context: StepContext, point: Point, state: SearchState
+) -> QuadraticModel:
+    if refines(method.search):
+        has_trials = context.objective.closure is not None
+        return QuadraticModel(context, point, state.tolerance, rescale=has_trials)
+    # The papers' searches and constants assume one fixed norm, and their tests exact steps.
+    if context.geometry == "auto":
+        context = replace(context, geometry="euclidean")
+    return QuadraticModel(context, point, EXACT_TOLERANCE if method.fixed else _TIGHTEST_TOLERANCE)
+
+
+def H_for_length(length: float, grad_norm: float) -> float:
+    """The H for which a regularized step without curvature is this long."""
+    return bounded(3 * grad_norm / length / length) if grad_norm else 1.0
+
+
+def _search(
+    method: AdaptiveMethod, model: QuadraticModel, state: SearchState, escaping: bool
+) -> Descent:
+    point, slope = model.point, state.penalty_slope if model.context.continued else None
+    subgradient = point.subgradient if slope is None else point.gradient + slope
+    grad_norm = model.geometry.dual_norm(subgradient)
+    H = state.H or method.given_H or _first_H(method, model, grad_norm)
+    if escaping and not method.fixed and (state.H or method.given_H is None):
+        # An H from the approach to the saddle knows nothing of the way out of it.
+        H = bounded(-2 * model.cubic(H).min_curvature / model.extent)
+    return descend(
+        model.context,
+        point,
+        partial(method.rule.propose, model, grad_norm),
+        method.search,
+        H,
+        model.geometry,
+        cubic=method.rule.cubic,
+        escaping=escaping,
+        refine_with=model.curvature if refines(method.search) else None,
+    )
+
+
+def _first_H(method: AdaptiveMethod, model: QuadraticModel, grad_norm: float) -> float:
+    """Start where damping only rules out absurdly long steps; a rejection corrects it."""
+    guess = H_for_length(_FIRST_REACH * model.extent, grad_norm)
+    if refines(method.search) or grad_norm == 0:
+        return guess
+    # The slower searches need a closer start: Mishchenko's estimate from one probe step.
+    probe_H = H_for_length(_PROBE_REACH * model.extent, grad_norm)
+    probe = method.rule.propose(model, grad_norm, probe_H)
+    seen = model.context.objective.evaluate(probe.target)
+    if not seen.finite:
+        return guess
+    error = model.geometry.dual_norm(seen.gradient - model.point.gradient - probe.product)
+    return bounded(observed_H(error, probe.norm, guess))

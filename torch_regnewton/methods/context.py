@@ -1,0 +1,47 @@
+"""What a method is handed for one step, and what it hands back."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+from ..curvature.choice import Curvatures
+from ..objective.objective import Objective
+from ..objective.point import Point
+from .precision import RunHistory
+
+
+@dataclass(frozen=True)
+class StepContext:
+    objective: Objective
+    curvatures: Curvatures
+    geometry: Any
+    """A geometry object, "euclidean", or "auto" for a norm fitted to the problem."""
+    solver: str
+    history: RunHistory
+    loss_jump: float | None
+    """How much the loss at these parameters changed since the last step; None if they moved."""
+    continued: bool
+    """Parameters and objective are as the last step left them."""
+    minimizing: bool
+    """The step is part of `minimize`."""
+
+
+class Halt(Enum):
+    """Why a method sees no way to go on."""
+
+    SOLVED = auto()
+    """What its model still promises is rounding error."""
+    STUCK = auto()
+    """Its model promises more, but no trial point delivers."""
+    DIVERGED = auto()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    point: Point
+    halt: Halt | None = None
+    H: float = math.nan
+    damping: float = 0.0
+    trials: int = 0
+    min_curvature: float = math.nan

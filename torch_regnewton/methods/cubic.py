@@ -1,0 +1,26 @@
+"""Newton's method with cubic regularization (Nesterov and Polyak 2006)."""
+
+from ..subproblem.step import Step
+from .descent import StepRule
+from .model import QuadraticModel
+
+
+def cubic_step(model: QuadraticModel, grad_norm: float, H: float) -> Step:
+    """s = argmin q(s) + (H/6)‖s‖³ + ψ (2.4)."""
+    return model.cubic(H)
+
+
+CUBIC = StepRule(cubic_step, cubic=True)
+
+
+def is_saddle(model: QuadraticModel, H: float | None) -> bool:
+    """By the stationarity measure of §3, which weighs curvature against the gradient.
+
+    A network always has a little negative curvature, which gains no more than the gradient left.
+    """
+    if not model.finds_negative_curvature():
+        return False
+    if H is None or model.point.gradient_size == 0:
+        return True
+    least = model.cubic(H).min_curvature
+    return least * least > H * model.geometry.dual_norm(model.point.subgradient)

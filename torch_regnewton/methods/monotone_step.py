@@ -1,0 +1,109 @@
+"""The step T(v) for a monotone operator, with a search for L that needs no loss."""
+
+import math
+
+from torch import Tensor
+
+from ..curvature.base import ClosureCurvature
+from ..linalg.operator import Curvature
+from ..objective.monotone import MinMaxObjective
+from ..objective.point import Point
+from ..subproblem.variational import Move, VariationalModel
+from .context import Halt, Outcome, StepContext
+from .descent import MAX_TRIALS, bounded
+from .model import MAX_AUTO_DENSE_SIZE, GuardedModel
+from .restarts import judge_constant
+
+_MAX_AUTO_DENSE_SIZE_WITH_PROX = 512
+"""With a prox every face has a system of its own, and all of them share one dense J."""
+_ADAPTIVE_TOLERANCE = 1e-2  # what the solve leaves counts as the model's error, so keep it small
+_FIXED_TOLERANCE = 1e-10  # the paper's step, as nearly as GMRES comes in float64
+_FINAL_ALLOWANCE = 3.0
+"""Keeps the model's error below the regularizer's pull, λ‖s‖ = 5L‖s‖²/2."""
+
+
+def monotone_step(
+    context: StepContext, v: Point, L: float, fixed: bool, goal: float
+) -> tuple[Outcome, float]:
+    """T_5L(v) and the next L. A residual within `goal` ends the stage, so it may break (3.4)."""
+    first_L, model = L, _OperatorModel(context, v, fixed)
+    for trials in range(1, MAX_TRIALS + 1):
+        move = model.cubic(5 * L)
+        new = context.objective.evaluate(move.target)
+        if not (new.finite and move.solved):
+            L = bounded(8 * L)
+            continue
+        error = float((new.gradient - v.gradient - move.product).norm()) + move.residual
+        if halt := _reason_to_halt(context, v, move, error, trials):
+            end = new if new.gradient_size < v.gradient_size else v
+            return Outcome(end, halt, L, move.damping, trials), first_L
+        allowance = _FINAL_ALLOWANCE if new.gradient_size <= goal else 1.0
+        holds, next_L = judge_constant(L, error / allowance, float(move.vector.norm()))
+        if fixed or holds or new.gradient_size <= goal / 2:
+            outcome = Outcome(new, None, L, move.damping, trials)
+            return outcome, next_L if holds else bounded(L / 4)
+        L = next_L
+    return Outcome(v, Halt.STUCK, first_L, trials=MAX_TRIALS), first_L
+
+
+def _reason_to_halt(
+    context: StepContext, v: Point, move: Move, error: float, trials: int
+) -> Halt | None:
+    """Whether no step can gain anything any more, and if so whether v is a solution."""
+    history, half = context.history, v.gradient_size / 2
+    if float(v.x.abs().max()) > max(v.eps, 1e-16) ** -2:
+        return Halt.DIVERGED
+    undamped = move.damping * float(move.vector.norm()) <= half
+    # Over so short a step the linear model can miss only by rounding, or at a kink.
+    only_noise = error >= half and history.is_within(move.vector, v, math.sqrt(v.eps))
+    if only_noise or (undamped and history.is_within(move.vector, v, v.eps)):
+        return (
+            Halt.SOLVED
+            if (undamped and trials == 1) or history.has_small_gradient(v)
+            else Halt.STUCK
+        )
+    return None
+
+
+class Jacobian(Curvature):
+    """J = g′(x), from the products of a curvature that knows nothing of the signs."""
+
+    def __init__(self, curvature: ClosureCurvature) -> None:
+        objective = curvature.objective
+        assert isinstance(objective, MinMaxObjective)
+        self._curvature, self._signs = curvature, objective.signs
+        decay = 0.0 if objective.decay is None else objective.decay
+        self._unflipped_decay = (1 - self._signs) * decay
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return self._signs * self._curvature(v) + self._unflipped_decay * v
+
+    def dense(self, like: Tensor) -> Tensor:
+        return self._signs[:, None] * self._curvature.dense(like) + self._unflipped_decay.diag()
+
+
+class _OperatorModel(GuardedModel):
+    """The operator's linear model at one point."""
+
+    def __init__(self, context: StepContext, point: Point, fixed: bool) -> None:
+        super().__init__(context, point)
+        free = context.objective.penalty is None
+        small = len(point.x) <= (MAX_AUTO_DENSE_SIZE if free else _MAX_AUTO_DENSE_SIZE_WITH_PROX)
+        self._dense = context.solver == "dense" or (context.solver == "auto" and small)
+        exact = 0.0 if self._dense else _FIXED_TOLERANCE
+        self._tolerance = exact if fixed else _ADAPTIVE_TOLERANCE
+        self._build()
+
+    def cubic(self, H: float) -> Move:
+        return self._guarded(lambda: self._model.cubic(H))
+
+    def _build(self) -> None:
+        self._model = VariationalModel(
+            self.point.x,
+            self.point.gradient,
+            Jacobian(self.curvature),
+            self.context.objective.penalty,
+            self._dense,
+            self._tolerance,
+            self.curvature.noise,
+        )

@@ -1,0 +1,105 @@
+"""Tell progress from rounding error, with no absolute threshold."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ..objective.point import Point
+from ..subproblem.step import Step
+
+_PATIENCE = 10  # noise sets a new least gradient now and then, but seldom in so many steps
+_VANISHED = 1e-39  # of the largest loss: far below a double's ε², where a regular minimum ends
+
+
+def loss_noise(point: Point) -> float:
+    """How much the loss may change from rounding it, or from rounding the parameters."""
+    return 4 * point.eps * (abs(point.loss) + float((point.gradient * point.x).norm(1)))
+
+
+@dataclass(frozen=True)
+class RunHistory:
+    """The sizes that a run has seen on its objective, against which later ones are judged."""
+
+    largest_loss: float = 0.0
+    largest_gradient: float = 0.0
+    largest_entry: float = 0.0
+    """Of the parameters."""
+    least_gradient: float = math.inf
+    idle_steps: int = 0
+    """Steps in a row that improved neither the loss nor the least gradient."""
+
+    def including(self, point: Point) -> "RunHistory":
+        return RunHistory(
+            max(self.largest_loss, abs(point.loss)),
+            max(self.largest_gradient, point.gradient_size),
+            max(self.largest_entry, float(point.x.abs().max())),
+            min(self.least_gradient, point.gradient_size),
+            self.idle_steps,
+        )
+
+    def after_step(self, old: Point, new: Point) -> "RunHistory":
+        same_loss = abs(new.loss - old.loss) <= 4 * loss_noise(old)
+        idle = same_loss and new.gradient_size >= self.least_gradient
+        # Towards a singular minimum of zero, relative progress never ends but grows very slow.
+        idle |= 0 <= new.loss <= _VANISHED * self.largest_loss and new.loss > old.loss / 2
+        return replace(self.including(new), idle_steps=self.idle_steps + 1 if idle else 0)
+
+    @property
+    def out_of_patience(self) -> bool:
+        return self.idle_steps >= _PATIENCE
+
+    def has_small_gradient(self, point: Point) -> bool:
+        return point.gradient_size <= point.eps**0.5 * self.largest_gradient
+
+    def is_within(self, vector: Tensor, point: Point, fraction: float) -> bool:
+        """Whether each entry moves by at most `fraction` of its size.
+
+        Entries near zero are measured against the others, or against where the run has been.
+        """
+        size = point.x.abs()
+        least = 1e-3 * max(float(size.max()), point.eps**0.5 * self.largest_entry)
+        return bool((vector.abs() <= fraction * (size + least)).all())
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A trial point beside the model that proposed it."""
+
+    change: float
+    """F(x + s) − F(x), as well as it can be known."""
+    predicted: float
+    gradient_error: Tensor
+    """g₊ − g − Gs."""
+    at_floor: bool
+    """Neither the loss nor the gradient can tell this step from rounding error."""
+
+
+def compare(point: Point, new: Point, step: Step, history: RunHistory) -> Comparison:
+    # Every minimizer of the model gains at least λr²/2; a difference of penalties may hide that.
+    predicted = min(step.change, -step.felt_damping * step.norm * step.norm / 2)
+    error = new.gradient - point.gradient - step.product
+    if not new.finite:
+        return Comparison(math.inf, predicted, error, at_floor=False)
+    change, noise = new.loss - point.loss, loss_noise(point)
+    surprise = float(error.norm()) / (point.gradient_size or math.inf)
+
+    # A loss that is a small difference of large terms has the rounding error of those terms.
+    wide_noise = max(noise, point.eps**0.75 * history.largest_loss)
+    if -predicted > 100 * wide_noise:
+        return Comparison(change, predicted, error, at_floor=False)
+
+    at_floor = False
+    if surprise >= 0.5 and change >= -noise:
+        small_gradient = history.has_small_gradient(point)
+        if -predicted <= noise:
+            at_floor = small_gradient or step.vector.norm() <= point.eps**0.25 * point.x.norm()
+        else:
+            at_floor = small_gradient and history.is_within(step.vector, point, point.eps**0.5)
+    hidden = abs(change) <= noise and -predicted <= 100 * noise
+    if hidden or (abs(change - predicted) <= wide_noise and surprise < 0.5):
+        # Exact for a cubic, and free of the loss's rounding error.
+        excess = float(error @ step.vector) / 3
+        # Less is rounding too, and would make the papers' model test raise H without end.
+        change = predicted + (excess if abs(excess) > 1e-6 * -predicted else 0.0)
+    return Comparison(change, predicted, error, bool(at_floor))

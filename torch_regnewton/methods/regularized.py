@@ -1,0 +1,16 @@
+"""Newton's method with gradient regularization (Mishchenko 2021; Doikov and Nesterov 2023)."""
+
+import math
+
+from ..subproblem.step import Step
+from .descent import StepRule
+from .model import QuadraticModel
+
+
+def regularized_step(model: QuadraticModel, grad_norm: float, H: float) -> Step:
+    """λ = √(H‖F′‖*/3)/σ (16), and x₊ = argmin q(y − x) + λρ(x, y) + ψ(y) (11)."""
+    damping = math.sqrt(H / 3) * math.sqrt(grad_norm) / model.geometry.sigma
+    return model.regularized(damping)
+
+
+REGULARIZED = StepRule(regularized_step, cubic=False)

@@ -1,0 +1,76 @@
+"""Messages for a script that goes wrong, each with its cause and its cure."""
+
+import math
+from typing import Any
+
+from .report import StepReport
+
+CLOSURE_EXAMPLE = """
+
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_function(model(inputs), targets)
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+"""
+
+SMALL_LR = (
+    "lr is below 0.1. Here it scales a Newton step whose length is already chosen, so a value "
+    "meant for Adam or SGD (skorch's default is 0.01) only slows training down. Use lr=1."
+)
+EARLIER_GRADIENTS = (
+    "The parameters held gradients from a backward() outside the closure, and those are ignored: "
+    "only what the closure back-propagates is minimized. With Lightning's accumulate_grad_batches "
+    "that is the last batch alone. Set it to 1, or loop over the batches inside one closure."
+)
+
+
+def missing_closure(name: str) -> RuntimeError:
+    return RuntimeError(
+        f"{name}.step() needs a closure, because a plain backward() frees the graph that curvature "
+        "comes from. A GradScaler cannot pass one: drop it and autocast to bf16 (bfloat16), which "
+        f"needs no scaling. Write:{CLOSURE_EXAMPLE}"
+    )
+
+
+def not_callable(closure: Any) -> TypeError:
+    return TypeError(
+        f"The closure must be a function, but is a {type(closure).__name__}. "
+        f"Pass the function itself, without calling it:{CLOSURE_EXAMPLE}"
+    )
+
+
+def no_loss() -> RuntimeError:
+    return RuntimeError(
+        f"The closure returned None and never called backward(). Write:{CLOSURE_EXAMPLE}"
+    )
+
+
+def not_finite(loss: float) -> FloatingPointError:
+    if not math.isfinite(loss):
+        return FloatingPointError(
+            f"The loss is not finite ({loss}) at the current parameters; they are unchanged. "
+            "Check the data for NaN or inf, and start inside the domain of any log or sqrt."
+        )
+    return FloatingPointError(
+        "The gradient is not finite at the current parameters, which are unchanged. Look for sqrt, "
+        "log or a division at zero; torch.autograd.set_detect_anomaly(True) names the operation."
+    )
+
+
+def not_converged(name: str, report: StepReport, gtol: float | None) -> str:
+    target = "" if gtol is None else f", above gtol={gtol:g}"
+    causes = {
+        "max_steps": "it reached max_steps. Raise max_steps or gtol. A closure with dropout or "
+        "changing batches never settles, and separable classes need weight_decay.",
+        "stalled": "it stalled, since no step lowers the loss any further. Either the dtype allows "
+        "no more (use float64 or a larger gtol), the loss has a kink here (ReLU, abs; for an L1 "
+        "penalty use prox=L1), or the closure changes between calls.",
+        "unbounded": "the loss seems unbounded below. Check its sign, or add weight_decay.",
+    }
+    return (
+        f"{name} did not converge after {report.step} steps (grad_norm {report.grad_norm:.3g}"
+        f"{target}): {causes[report.status]}"
+    )
