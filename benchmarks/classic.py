@@ -172,4 +172,4 @@ PROBLEMS = {
 
 def is_solved(value, least):
     """The published minima have six digits."""
-    return value <= least * (1 + 1e-5) + 1e-12
+    return value <= least + 1e-5 * abs(least) + 1e-12

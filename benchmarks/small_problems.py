@@ -1,24 +1,28 @@
-"""Badly scaled curve fits (NIST) and classic test functions, beside SciPy and torch LBFGS."""
+"""Badly scaled curve fits (NIST) and hard test functions, beside SciPy and torch LBFGS."""
 
 import argparse
 import warnings
 from contextlib import suppress
+from functools import partial
 
 import classic
+import hard
 import nist
 import torch
 from race import print_table
 from scipy import optimize
 
-from torch_regnewton import CubicNewton, RegNewton
+from torch_regnewton import Box, CubicNewton, RegNewton
 
 MAX_STEPS = 2000
 
 
 def newton(kind, **options):
-    def solve(loss, residuals, start):
+    def solve(loss, residuals, start, *bounds):
         x = start.clone().requires_grad_()
-        kind([x], **options).minimize(lambda: loss(x), max_steps=MAX_STEPS)
+        kind([x], prox=Box(*bounds) if bounds else None, **options).minimize(
+            lambda: loss(x), max_steps=MAX_STEPS
+        )
         return x.detach()
 
     return solve
@@ -63,6 +67,25 @@ def trust_exact(loss, residuals, start):
     return start
 
 
+def scipy_bounded(method, **options):
+    def solve(loss, residuals, start, lower, upper):
+        hessian = _on_arrays(lambda x: torch.autograd.functional.hessian(loss, x, vectorize=True))
+        with suppress(ValueError):  # on a non-finite Hessian
+            result = optimize.minimize(
+                _on_arrays(loss),
+                start.numpy(),
+                jac=_derivative(loss),
+                hess=hessian if method == "trust-constr" else None,
+                bounds=optimize.Bounds(lower.numpy(), upper.numpy()),
+                method=method,
+                options={"maxiter": MAX_STEPS, **options},
+            )
+            return torch.tensor(result.x).clamp(lower, upper)
+        return start
+
+    return solve
+
+
 def levenberg_marquardt(loss, residuals, start):
     tolerances = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
     result = optimize.least_squares(
@@ -82,6 +105,12 @@ GENERAL = {
     "SciPy trust-exact": trust_exact,
     "torch LBFGS": lbfgs,
 }
+BOUNDED = {
+    "CubicNewton": newton(CubicNewton),
+    "RegNewton": newton(RegNewton),
+    "SciPy L-BFGS-B": scipy_bounded("L-BFGS-B", ftol=0, gtol=0, maxcor=40),
+    "SciPy trust-constr": scipy_bounded("trust-constr", gtol=1e-14, xtol=1e-14, barrier_tol=1e-14),
+}
 LEAST_SQUARES = {
     "CubicNewton, Gauss-Newton": newton(CubicNewton, curvature="gauss-newton"),
     "RegNewton, Gauss-Newton": newton(RegNewton, curvature="gauss-newton"),
@@ -98,9 +127,10 @@ def nist_misses(solve, folder):
                 yield f"{name}/{number}"
 
 
-def classic_misses(solve):
-    for name, (loss, start, least) in classic.PROBLEMS.items():
-        x = solve(loss, None, torch.tensor(start, dtype=torch.float64))
+def function_misses(problems, solve):
+    for name, (loss, start, least, *bounds) in problems.items():
+        start = torch.tensor(start, dtype=torch.float64)
+        x = solve(loss, None, start, *(start.new_tensor(b).expand_as(start) for b in bounds))
         if not classic.is_solved(float(loss(x)), least):
             yield name
 
@@ -109,7 +139,7 @@ def report(solvers, misses_of, total):
     rows = []
     for name, solve in solvers.items():
         misses = list(misses_of(solve))
-        listed = "; ".join(misses) if len(misses) <= 8 else f"{len(misses)} of them"
+        listed = "; ".join(misses) if len(misses) <= 10 else f"{len(misses)} of them"
         rows.append([name, total - len(misses), listed])
     print_table(["solver", f"solved, of {total}", "missed"], rows)
 
@@ -119,7 +149,12 @@ def main():
     parser.add_argument("--data", help="a folder with nist/*.dat; without it, NIST is left out")
     folder = parser.parse_args().data
     warnings.simplefilter("ignore")
-    report(GENERAL, classic_misses, len(classic.PROBLEMS))
+    for solvers, problems in (
+        (GENERAL, classic.PROBLEMS),
+        (GENERAL, hard.PROBLEMS),
+        (BOUNDED, hard.BOUNDED),
+    ):
+        report(solvers, partial(function_misses, problems), len(problems))
     if folder:
         report(
             GENERAL | LEAST_SQUARES, lambda solve: nist_misses(solve, folder), 2 * len(nist.MODELS)

@@ -6,8 +6,9 @@ from torch import nn
 
 from torch_regnewton.curvature.base import Request
 from torch_regnewton.curvature.choice import Curvatures, CurvatureState
-from torch_regnewton.objective.objective import ClosureTraits, Objective, Recording
+from torch_regnewton.objective.objective import Objective, Recording
 from torch_regnewton.objective.ranks import Ranks
+from torch_regnewton.objective.traits import ClosureTraits
 
 F64 = torch.float64
 

@@ -93,7 +93,7 @@ def failure(rank, dies):
 
     def loss():
         calls.append(F.cross_entropy(model(X), y))
-        if rank == 1 and len(calls) == 2:
+        if rank == 1 and len(calls) >= 2:
             os._exit(0) if dies else 1 / 0
         return calls[-1]
 

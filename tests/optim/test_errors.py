@@ -94,7 +94,7 @@ def test_an_interrupted_step_leaves_no_trace(method, build, failing_call, error,
 
         def failing():
             calls.append(loss())
-            if len(calls) == failing_call:
+            if len(calls) >= failing_call:
                 raise error
             return calls[-1]
 

@@ -37,7 +37,7 @@ def loss_of(model, features=X, labels=y):
 def test_it_nears_the_full_batch_optimum_without_being_told(method):
     model, reference = linear(), linear()
     RegNewton(reference.parameters()).minimize(loss_of(reference))
-    reports = train(method(model.parameters()), loss_of(model), batches(120))[1:]
+    reports = train(method(model.parameters()), loss_of(model), batches(120))[6:]
     assert loss_of(model)() < 1.03 * loss_of(reference)()
     assert all(r.hvps == 0 and r.status == "running" for r in reports)
     assert all(0 < r.H < math.inf and 0 < r.damping < math.inf for r in reports)

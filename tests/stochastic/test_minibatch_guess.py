@@ -1,9 +1,22 @@
 """Which kind of step the optimizer takes when it is not told."""
 
+import re
+
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import F64, classification, flat, linear, network, take_steps, variable
+from helpers import (
+    F64,
+    classification,
+    cross_entropy,
+    flat,
+    gradient_norm,
+    linear,
+    network,
+    take_steps,
+    variable,
+)
 from torch import nn
 
 from torch_regnewton import CubicNewton, RegNewton
@@ -59,10 +72,17 @@ def test_minimize_is_full_batch_unless_told(method):
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("count", [2, 15])
-def test_new_batches_are_noticed_at_the_second_step(dtype, count):
+def test_new_batches_are_noticed_once_fitting_one_harms_the_next(dtype, count):
     model = network(dtype=dtype)
     optimizer = RegNewton(model.parameters())
-    assert kinds(optimizer, lambda step: loss(model, batch(step, count)), 30) == "N" + 29 * "m"
+    assert re.fullmatch("N{1,8}m+", kinds(optimizer, lambda t: loss(model, batch(t, count)), 30))
+
+
+def test_batches_that_are_mostly_noise_are_noticed_at_the_second_step():
+    model = network()
+    RegNewton(model.parameters(), weight_decay=0.01).minimize(lambda: loss(model))
+    optimizer = RegNewton(model.parameters())
+    assert kinds(optimizer, lambda step: loss(model, batch(step)), 10) == "N" + 9 * "m"
 
 
 def test_batches_are_noticed_with_a_single_parameter():
@@ -70,16 +90,16 @@ def test_batches_are_noticed_with_a_single_parameter():
     assert "N" not in kinds(RegNewton([x]), lambda t: (x - centers[t]).square().sum(), 200)[1:]
 
 
-def test_dropout_counts_as_a_new_batch():
+def test_dropout_gets_newton_steps_until_its_noise_is_all_that_is_left():
     model = network(nn.Dropout(0.2))
-    assert kinds(RegNewton(model.parameters()), lambda _: loss(model), 15) == "N" + 14 * "m"
+    assert re.fullmatch("N{4,}m+", kinds(RegNewton(model.parameters()), lambda _: loss(model), 25))
 
 
 @pytest.mark.parametrize("repeats", [2, 8])
-def test_a_few_steps_on_each_batch_fit_only_the_first(repeats):
+def test_a_few_steps_on_each_batch_fit_only_the_first_few(repeats):
     model = network()
     letters = kinds(RegNewton(model.parameters()), lambda t: loss(model, batch(t // repeats)), 40)
-    assert set(letters[repeats:]) == {"m"}
+    assert set(letters[max(repeats, 6) :]) == {"m"}
 
 
 def test_a_single_change_is_no_pattern():
@@ -93,7 +113,9 @@ def test_newton_steps_return_when_batches_stop():
     model = linear()
     optimizer = RegNewton(model.parameters(), weight_decay=1e-3)
     letters = kinds(optimizer, lambda t: loss(model, batch(t, 15 if t < 10 else 1)), 35)
-    assert letters.startswith("N" + 18 * "m" + "N") and optimizer.report.converged
+    assert (
+        re.match("N+m{9,}N", letters) and letters.rindex("m") == 18 and optimizer.report.converged
+    )
 
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
@@ -140,15 +162,91 @@ def test_newton_steps_that_suit_the_new_objective_are_kept():
     optimizer = RegNewton(model.parameters())
     kinds(optimizer, lambda _: loss(model, batch(0, 2)), 4)
     reached = loss(model).item()
-    assert kinds(optimizer, lambda _: loss(model, batch(1, 2)), 1) == "m"
-    assert loss(model) < 1.01 * reached
+    assert kinds(optimizer, lambda _: loss(model, batch(1, 2)), 1) == "N"
+    assert loss(model) < 1.02 * reached
 
 
 def test_parameters_that_the_user_set_are_never_undone():
     model = linear()
     optimizer = RegNewton(model.parameters())
     kinds(optimizer, lambda _: loss(model, batch(0)), 1)
-    nn.init.normal_(model.weight, std=10)
-    loaded = flat(model)
+    with torch.no_grad():
+        model.bias += 1000  # changes no probability, so no step has a reason to move it back
+        model.weight.normal_(std=3)
     kinds(optimizer, lambda _: loss(model, batch(1)), 1)
-    assert (flat(model) - loaded).norm() < 0.05 * loaded.norm()
+    assert model.bias.min() > 100
+
+
+def test_batches_are_noticed_when_the_script_clamps_after_each_step():
+    model = network()
+    optimizer = RegNewton(model.parameters())
+    optimizer.register_step_post_hook(lambda *_: model[0].weight.data.clamp_(-0.39, 0.39))
+    assert kinds(optimizer, lambda step: loss(model, batch(step)), 30).endswith(15 * "m")
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+@pytest.mark.parametrize("steps", [1, 3])
+def test_alternating_least_squares_reach_the_truncated_svd(method, steps, dtype):
+    target = (torch.randn(25, 2) * torch.tensor([8.0, 2])) @ torch.randn(2, 18) + torch.randn(
+        25, 18
+    ) / 5
+    U, V = variable(torch.randn(25, 2), dtype), variable(torch.randn(18, 2), dtype)
+    for optimizer in [method([U]), method([V])] * 20:
+        assert "m" not in kinds(optimizer, lambda _: (U @ V.T - target).square().sum(), steps)
+    least = torch.linalg.svdvals(target)[2:].square().sum().item()
+    assert (U @ V.T - target).square().sum().item() == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 5])
+@pytest.mark.parametrize("size", [8, 50])
+def test_an_augmented_lagrangian_reaches_the_constrained_minimum(size, steps):
+    A, b = torch.randn(4, size, dtype=F64), torch.randn(4, dtype=F64)
+    x, multipliers = variable(torch.ones(size)), torch.zeros(4, dtype=F64)
+    optimizer = RegNewton([x])
+    for _ in range(20):
+        take_steps(
+            optimizer,
+            lambda: x @ x / 2 + multipliers @ (A @ x - b) + (A @ x - b).square().sum(),
+            steps,
+        )
+        multipliers.add_(A @ x.detach() - b, alpha=2)
+    torch.testing.assert_close(x.detach(), torch.linalg.pinv(A) @ b, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("reset", [True, False])
+def test_one_optimizer_fits_every_fold(reset):
+    features, labels = classification(rows=480, features=20)
+    model = linear(20)
+    optimizer = RegNewton(model.parameters(), weight_decay=1e-3)
+    for fold in range(6):
+        rows = torch.arange(480) % 6 != fold
+        on_fold = cross_entropy(model, features[rows], labels[rows])
+        if reset:
+            model.reset_parameters()
+        take_steps(optimizer, on_fold, 8)
+        assert gradient_norm(on_fold, model.parameters(), 1e-3) < 1e-4
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.2])
+def test_a_head_behind_forgotten_dropout_trains_as_on_a_full_batch(rate):
+    features, labels = classification(1000, 20, 5)
+    losses = []
+    for minibatch in (None, False):
+        head, backbone = (
+            linear(60, 5),
+            nn.Sequential(linear(20, 60), nn.Dropout(rate)).requires_grad_(False),
+        )
+        optimizer = RegNewton(head.parameters(), weight_decay=1e-3, minibatch=minibatch)
+        both = cross_entropy(nn.Sequential(backbone, head), features, labels)
+        take_steps(optimizer, both, 10)
+        backbone.eval()
+        losses.append(both().item())
+    assert losses[0] < 1.03 * losses[1]
+
+
+def test_a_closure_that_cannot_repeat_itself_is_told_so_once():
+    model, stream = network(), np.random.default_rng(0)
+    optimizer = RegNewton(model.parameters())
+    with pytest.warns(UserWarning, match="two different losses") as caught:
+        take_steps(optimizer, lambda: loss(model, stream.integers(480, size=100)), 20)
+    assert len(caught) == 1

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from ..curvature.choice import KINDS, CurvatureState
+from ..methods.driver import Detours
 from ..methods.fingerprint import Fingerprint
 from ..methods.precision import RunHistory
 from ..monitor.report import StepReport
-from ..objective.objective import ClosureTraits
+from ..objective.traits import ClosureTraits
 from ..prox import describe_prox, restore_prox
 from . import format1
 
@@ -44,26 +45,32 @@ class RunState:
     fingerprint: Fingerprint | None = None
     rest: str | None = None
     """The status that holds until the objective or the parameters change."""
+    detours: Detours = field(default_factory=Detours)
 
 
 # The format. A field may be added with a default; to rename or drop one needs a migration. A record
 # that is not listed is written under its own field names, so that a new one works at once.
 FIELDS = {
-    "RunState": "report method curvature closure history fingerprint rest",
+    "RunState": "report method curvature closure history fingerprint rest detours",
+    "Detours": "corners trend",
+    "Trend": "anchor steps",
+    "CornerState": "steps responses smooth idle",
     "StepReport": "step loss grad_norm step_norm H damping trials hvps closure_calls "
     "min_curvature seconds status converged",
-    "ClosureTraits": "inspected custom_functions differenced",
-    "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps",
+    "ClosureTraits": "inspected custom_functions differenced own_gradient masked compared",
+    "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps "
+    "stalled_at vanished_loss",
     "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss",
     # Curvature.
-    "CurvatureState": "memories diagonal",
+    "CurvatureState": "memories diagonal cancels",
     "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
     "full_preconditioner",
     # RegNewton and CubicNewton.
     "AdaptiveState": "search forecast evidence minibatch",
     "SearchState": "H tolerance penalty_slope",
     "Forecast": "gradient step_norm",
-    "BatchEvidence": "gradient jump fallback largest_gradient erratic steady unchanged",
+    "BatchEvidence": "gradient jump fallback largest_gradient erratic steady unchanged end "
+    "fallback_loss gain careful",
     "MinibatchState": "averages moments",
     "Averages": "count mean_square grad_norm curvature weight",
     "Moments": "mean square unit count left right",

@@ -9,11 +9,11 @@ from ..geometry import Metric
 from ..objective.objective import Objective
 from ..objective.point import Point
 from .base import ClosureCurvature, NoMemory, Request
-from .diagonal import diagonal_metric, recent_diagonal
 from .differences import DifferencedCurvature, ZeroCurvature
 from .gauss_newton.curvature import GaussNewtonCurvature
 from .hessian import HessianCurvature
 from .linear.curvature import LinearCurvature
+from .scales import diagonal_metric, find_cancelling, is_badly_scaled, measure_scales, within_reach
 
 KINDS: list[type[ClosureCurvature]] = [
     DifferencedCurvature,
@@ -29,7 +29,9 @@ class CurvatureState:
     memories: dict[str, Any] = field(default_factory=dict)
     """Each kind's own, by its name."""
     diagonal: Tensor | None = None
-    """Recent sizes of G's diagonal, whichever kind gave them."""
+    """Recent sizes of G's diagonal, whichever kind gave them; None while no norm follows it."""
+    cancels: Tensor | None = None
+    """Which entries of x cancel out of the loss."""
 
     def after_change(self) -> "CurvatureState":
         kinds = (kind for kind in KINDS if kind.name in self.memories)
@@ -50,13 +52,15 @@ class Curvatures:
         self, objective: Objective, request: Request, state: CurvatureState, step_number: int
     ) -> None:
         self._objective, self._request, self.state = objective, request, state
-        # At steps 1, 2, 4, …: a dropped term may vanish at the start, as at zero weights.
-        self._audit_due = step_number & (step_number - 1) == 0
+        self.step_number = step_number
+        self.latest: ClosureCurvature | None = None
+        # At steps 1, 2, 4, …: much is hidden at the start, but looks cost products.
+        self.look_due = step_number & (step_number - 1) == 0
 
     def at(self, point: Point) -> ClosureCurvature:
-        objective = self._objective
+        objective, self.latest = self._objective, None  # free its graph
         traits = objective.traits
-        if traits.custom_functions and self._audit_due and not traits.differenced:
+        if traits.custom_functions and self.look_due and not traits.differenced:
             HessianCurvature(objective, point).audit()
         for kind in KINDS:
             memory = self.state.memories.get(kind.name) or kind.Memory()
@@ -67,6 +71,7 @@ class Curvatures:
         if not self.state.wants_layers(self._request):
             objective.recording = replace(objective.recording, watch_layers=False)
         assert curvature is not None
+        self.latest = curvature
         return curvature
 
     def instead_of(self, failed: ClosureCurvature) -> ClosureCurvature | None:
@@ -80,10 +85,28 @@ class Curvatures:
         """Tell a curvature that the step s, with Gs = `product`, was taken."""
         self._remember(curvature.name, curvature.learn(step, product))
 
-    def diagonal_metric(self, curvature: ClosureCurvature) -> Metric | None:
-        diagonal = recent_diagonal(curvature, self.state.diagonal)
-        self.state = replace(self.state, diagonal=diagonal)
-        return diagonal_metric(diagonal)
+    def scaled_metric(
+        self, curvature: ClosureCurvature, dense: bool, always: bool, update: bool
+    ) -> Metric | None:
+        """A norm that follows G's diagonal, `always` or once the scales have called for it."""
+        point, scales, cancels = curvature.point, self.state.diagonal, self.state.cancels
+        if scales is not None and scales.shape != point.x.shape:
+            scales = cancels = None
+        if update and scales is None and not always:
+            update = self.look_due and is_badly_scaled(curvature, dense)
+        if update:
+            if cancels is None or self.look_due:
+                cancels = find_cancelling(curvature, dense)
+            scales = within_reach(measure_scales(curvature, dense, cancels, scales), point)
+            self.state = replace(self.state, diagonal=scales, cancels=cancels)
+        return diagonal_metric(scales)
+
+    def measured_metric(self, curvature: ClosureCurvature, dense: bool) -> Metric | None:
+        """The same from this point alone. Later steps go on from it."""
+        cancels = find_cancelling(curvature, dense)
+        scales = measure_scales(curvature, dense, cancels, None)
+        self.state = replace(self.state, diagonal=scales, cancels=cancels)
+        return diagonal_metric(scales)
 
     def _remember(self, name: str, memory: Any) -> None:
         if not isinstance(memory, NoMemory):

@@ -26,22 +26,23 @@ class DifferencedCurvature(ClosureCurvature):
         return 10 * self.point.eps**0.5  # that of a one-sided difference, with a margin
 
     def times(self, v: Tensor) -> Tensor:
-        objective, point = self.objective, self.point
-        size = float(v.norm())
-        if size == 0:
-            return torch.zeros_like(v)
-        extent = float(point.x.norm()) or 1.0
-        # Each length balances the formula's own error against rounding.
-        if objective.penalty is not None:
-            stencil = objective.penalty.difference_points(point.x, v, point.eps**0.5 * extent)
-        else:
-            h = point.eps ** (1 / 3) * extent / size
-            stencil = [(point.x + h * v, 0.5 / h), (point.x - h * v, -0.5 / h)]
         product = torch.zeros_like(v)
-        for place, weight in stencil:
-            change = objective.evaluate(place).closure_gradient - point.closure_gradient
+        for place, weight in self.stencil(v):
+            change = self.objective.evaluate(place).closure_gradient - self.point.closure_gradient
             product.add_(change, alpha=weight)
         return product
+
+    def stencil(self, v: Tensor) -> list[tuple[Tensor, float]]:
+        """Points pᵢ near x, and weights with Σwᵢ(pᵢ − x) = v."""
+        x, eps, size = self.point.x, self.point.eps, float(v.norm())
+        if size == 0:
+            return []
+        extent = float(x.norm()) or 1.0
+        # Each length balances the formula's own error against rounding.
+        if self.objective.penalty is not None:
+            return self.objective.penalty.difference_points(x, v, eps**0.5 * extent)
+        h = eps ** (1 / 3) * extent / size
+        return [(x + h * v, 0.5 / h), (x - h * v, -0.5 / h)]
 
 
 class ZeroCurvature(DifferencedCurvature):

@@ -1,11 +1,13 @@
 """Exact Hessian-vector products for any closure, by double backward."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
 from ..linalg.operator import identity, random_signs
+from ..monitor import messages
 from ..objective.backward import Backward, Tensors
 from .base import ClosureCurvature
 from .differences import DifferencedCurvature
@@ -41,7 +43,8 @@ class HessianCurvature(ClosureCurvature):
             return super().assemble(like)
         try:
             batched = torch.func.vmap(self._automatic, chunk_size=_DENSE_BATCH)
-            hessian = batched(identity(len(like), like)).mT
+            with _quiet_vmap():
+                hessian = batched(identity(len(like), like)).mT
         except RuntimeError:  # some backward formulas cannot be batched
             hessian = None
         # Others are batched wrongly without an error, as cdist's in torch 2.14; asymmetry shows it.
@@ -54,16 +57,28 @@ class HessianCurvature(ClosureCurvature):
         return hessian if objective.decay is None else hessian + objective.decay.diag()
 
     def audit(self) -> None:
-        """A Python Function can drop terms of its second derivative without any error."""
+        """A Python Function or a hook can get either derivative wrong without any error."""
         objective, point = self.objective, self.point
-        v = random_signs(point.x.shape, point.x, seed=1)
+        stencil = self._differences.stencil(random_signs(point.x.shape, point.x, seed=1))
+        moved, reference = torch.zeros_like(point.x), torch.zeros_like(point.x)
+        defect = allowed = 0.0
+        for place, weight in stencil:
+            near = objective.evaluate(place)
+            move, change = near.x - point.x, near.closure_gradient - point.closure_gradient
+            moved.add_(move, alpha=weight)  # less than was asked for, where a set is in the way
+            reference.add_(change, alpha=weight)
+            # The trapezoid rule errs by less than the bend, even across a corner.
+            rise = objective.smooth_loss(near) - objective.smooth_loss(point)
+            defect += weight * (rise - float((near.gradient + point.gradient) @ move) / 2)
+            allowed += abs(weight) * (abs(float(change @ move)) + 16 * point.eps * abs(point.loss))
+        if abs(defect) > allowed + _AUDIT_TOLERANCE * float(point.gradient.norm()):
+            objective.warn_once(messages.INCONSISTENT_GRADIENT)
+
         objective.hvps += 1
-        automatic = self.times(v)
-        if objective.traits.differenced:
-            return
-        reference = self._differences.times(v)
+        automatic = self.times(moved)
         rounding = point.eps**0.5 * point.closure_gradient.norm()
-        if torch.dist(automatic, reference) > _AUDIT_TOLERANCE * reference.norm() + rounding:
+        wrong = torch.dist(automatic, reference) > _AUDIT_TOLERANCE * reference.norm() + rounding
+        if wrong and not objective.traits.differenced:
             names = objective.traits.custom_functions
             objective.switch_to_differences(
                 f"autograd's second derivative through {names} is wrong"
@@ -102,6 +117,20 @@ class HessianCurvature(ClosureCurvature):
             raise
         except RuntimeError as error:
             raise _NoSecondDerivative(str(error)) from error
+
+
+@contextmanager
+def _quiet_vmap() -> Iterator[None]:
+    """An operation without a batching rule runs in a loop, which is no concern of the user's.
+
+    A warnings filter would do too, but changing one makes Python repeat every other warning.
+    """
+    switch = getattr(torch._C._functorch, "_set_vmap_fallback_warning_enabled", lambda _: None)
+    switch(False)
+    try:
+        yield
+    finally:
+        switch(True)
 
 
 class _NoSecondDerivative(RuntimeError):

@@ -6,7 +6,7 @@ from typing import Any, SupportsIndex
 import torch
 from torch import Tensor
 
-from ..linalg.operator import Operator, precise_dtype, random_signs
+from ..linalg.operator import Operator, identity, precise_dtype, random_signs, to_matrix
 
 
 class Metric:
@@ -50,6 +50,10 @@ class Metric:
         """The length of the vectors that B acts on, if it is known."""
         return len(self._stored[0]) if self._stored else None
 
+    @property
+    def is_diagonal(self) -> bool:
+        return len(self._stored) == 1
+
     def apply(self, v: Tensor) -> Tensor:
         if self._functions:
             return self._functions[0](v)
@@ -75,6 +79,13 @@ class Metric:
 
     def hessian(self, y: Tensor) -> Operator:
         return self.apply
+
+    def matrix(self, like: Tensor) -> Tensor:
+        """B itself; `like` is any vector that it can multiply."""
+        if self._stored:
+            B = self._beside(like)[0]
+            return B.diag() if B.ndim == 1 else B
+        return identity(len(like), like) if self is EUCLIDEAN else to_matrix(self.apply, like)
 
     def diagonal(self, y: Tensor) -> Tensor:
         if not self._stored:

@@ -10,7 +10,7 @@ from .context import Halt, Outcome, StepContext
 from .descent import Descent, descend
 from .estimate import Estimate
 from .learning_rate import scale_by_lr
-from .model import QuadraticModel
+from .model import Norm, QuadraticModel
 from .restarts import first_constant, is_worse, judge_constant, mix
 from .schedule import Schedule, ScheduleState
 
@@ -64,7 +64,7 @@ def accelerated_cubic_step(
             return state, None
         # x may stand still for many steps while v travels, which is no sign of convergence.
         context = replace(context, history=replace(context.history, idle_steps=0))
-    descent, metric = _cubic_step(method, context, y, method.given_L or state.L)
+    descent, metric = _cubic_step(method, context, y, method.given_L or state.L, bool(stage))
     state = replace(state, L=descent.next_H / 5, stage=None)
     T = descent.point
     rose = is_worse(objective, T, point) and not descent.halt
@@ -86,15 +86,19 @@ def accelerated_cubic_step(
 
 
 def _cubic_step(
-    method: AcceleratedCubic, context: StepContext, y: Point, L: float | None
+    method: AcceleratedCubic, context: StepContext, y: Point, L: float | None, in_stage: bool
 ) -> tuple[Descent, Metric]:
     """T_5L(y). Where no restart watches over the momentum, it must be exact and obey (3.4)."""
-    model = QuadraticModel(context, y, _LOOSE_TOLERANCE if method.watchful else EXACT_TOLERANCE)
+    tolerance = _LOOSE_TOLERANCE if method.watchful else EXACT_TOLERANCE
+    model = QuadraticModel(context, y, tolerance, Norm.KEPT if in_stage else Norm.IF_NEEDED)
     metric = model.geometry
     assert isinstance(metric, Metric)
     M = 5 * (L or first_constant(y, metric))
     search = fixed(M) if method.given_L else auto if method.watchful else _lipschitz_search
-    descent = descend(context, y, model.cubic, search, M, metric, cubic=True)
+    refine_with = model.curvature if search is auto else None
+    descent = descend(
+        context, y, model.cubic, search, M, metric, cubic=True, refine_with=refine_with
+    )
     if not descent.halt:
         context.curvatures.accept(model.curvature, descent.step.vector, descent.step.product)
     return descent, metric

@@ -12,6 +12,7 @@ from .context import Outcome, StepContext
 from .contraction import ContractedModel, Contraction
 from .descent import Descent, bounded, descend
 from .learning_rate import scale_by_lr
+from .model import Norm
 from .regularized import regularized_step
 from .restarts import first_constant, is_worse, mix
 
@@ -61,7 +62,7 @@ def accelerated_regularized_step(
     idle = context.history.idle_steps > 0 if method.restart else context.history.out_of_patience
     if not z.finite or (stage and idle):
         return state, None
-    model = ContractedModel(context, z, _SOLVER_TOLERANCE)
+    model = ContractedModel(context, z, _SOLVER_TOLERANCE, Norm.KEPT if stage else Norm.IF_NEEDED)
     metric = model.geometry
     assert isinstance(metric, Metric)
     L = L or first_constant(point, metric)
@@ -111,5 +112,5 @@ def _minimize_inner(
         rounding = here.eps**0.85 * max(first_size, h.metric.dual_norm(z.gradient))
         if h.metric.dual_norm(here.subgradient) <= (rounding if exactly else _GAIN * first_size):
             break
-        model = ContractedModel(context, z, _SOLVER_TOLERANCE)
+        model = ContractedModel(context, z, _SOLVER_TOLERANCE, Norm.KEPT)
     return z, descent, trials, effort

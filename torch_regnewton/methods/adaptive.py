@@ -1,22 +1,25 @@
 """The iteration that RegNewton and CubicNewton share: a step rule, with H from a search."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 from torch import Tensor
 
 from ..objective.point import Point
 from ..search import Search, observed_H, refines
 from ..subproblem.smooth import EXACT_TOLERANCE
+from ..subproblem.step import Step
 from .context import Outcome, StepContext
-from .descent import Descent, StepRule, bounded, descend
+from .descent import MAX_TRIALS, Descent, StepRule, bounded, descend
 from .learning_rate import scale_by_lr
-from .model import QuadraticModel
+from .model import Norm, QuadraticModel
 
 # Far from a minimum a rough solve gives as good a step; near one, two digits a step are plenty.
 _LOOSEST_TOLERANCE, _TIGHTEST_TOLERANCE = 0.2, 0.01
 _FIRST_REACH = 30.0  # times ‖x‖: long enough not to damp a first step that Newton gets right
+_UNTRIED_REACH = 2.0  # times ‖x‖: enough to cross the origin
 _PROBE_REACH = 0.01  # times ‖x‖: short enough for a local estimate of L
 
 
@@ -44,7 +47,8 @@ def adaptive_step(
     model = model_at(method, context, point, state)
     escaping = point.gradient_size == 0 and model.finds_negative_curvature()
     descent = _search(method, model, state, escaping)
-    if descent.halt and not escaping and method.rule.cubic and model.finds_negative_curvature():
+    may_escape = method.rule.cubic and not (escaping or context.history.idle_beyond_patience)
+    if descent.halt and may_escape and model.finds_negative_curvature():
         descent = _search(method, model, state, escaping=True)
     step, trial = descent.step, descent.trial
     end = scale_by_lr(context.objective, point, descent.point)
@@ -64,8 +68,9 @@ def model_at(
     method: AdaptiveMethod, context: StepContext, point: Point, state: SearchState
 ) -> QuadraticModel:
     if refines(method.search):
-        has_trials = context.objective.closure is not None
-        return QuadraticModel(context, point, state.tolerance, rescale=has_trials)
+        # Without trial points, nothing would catch an H that a new norm has made too small.
+        norm = Norm.KEPT if context.objective.closure is None else Norm.ADAPTIVE
+        return QuadraticModel(context, point, state.tolerance, norm)
     # The papers' searches and constants assume one fixed norm, and their tests exact steps.
     if context.geometry == "auto":
         context = replace(context, geometry="euclidean")
@@ -81,23 +86,45 @@ def _search(
     method: AdaptiveMethod, model: QuadraticModel, state: SearchState, escaping: bool
 ) -> Descent:
     point, slope = model.point, state.penalty_slope if model.context.continued else None
-    subgradient = point.subgradient if slope is None else point.gradient + slope
-    grad_norm = model.geometry.dual_norm(subgradient)
+    grad_norm = (
+        model.grad_norm if slope is None else model.geometry.dual_norm(point.gradient + slope)
+    )
     H = state.H or method.given_H or _first_H(method, model, grad_norm)
     if escaping and not method.fixed and (state.H or method.given_H is None):
         # An H from the approach to the saddle knows nothing of the way out of it.
         H = bounded(-2 * model.cubic(H).min_curvature / model.extent)
+    propose = lru_cache(1)(partial(method.rule.propose, model, grad_norm))
+    if refines(method.search) and not escaping:
+        H = _within_reach(model, propose, H, method.rule.cubic, not (state.H or method.given_H))
     return descend(
         model.context,
         point,
-        partial(method.rule.propose, model, grad_norm),
+        propose,
         method.search,
         H,
         model.geometry,
         cubic=method.rule.cubic,
+        grad_norm=model.grad_norm,
         escaping=escaping,
         refine_with=model.curvature if refines(method.search) else None,
     )
+
+
+def _within_reach(
+    model: QuadraticModel, propose: Callable[[float], Step], H: float, cubic: bool, first: bool
+) -> float:
+    """Raise H until the step has a plausible length: far out, a closure may fail or take hours."""
+    if model.curvature.linear_model and model.curvature.convex:
+        return H
+    for _ in range(MAX_TRIALS):
+        step = propose(H)
+        # Along negative curvature nothing but H limits the length, and H has not been tried there.
+        untried = first or (cubic and step.min_curvature < -step.damping / 2)
+        excess = step.norm / ((_UNTRIED_REACH if untried else _FIRST_REACH) * model.extent)
+        if not 1 < excess < math.inf:
+            break
+        H = bounded(2 * H * excess)
+    return H
 
 
 def _first_H(method: AdaptiveMethod, model: QuadraticModel, grad_norm: float) -> float:

@@ -29,7 +29,7 @@ def closure_free_step(
     forecast: Forecast | None,
 ) -> tuple[SearchState, Forecast, Outcome]:
     model = model_at(method, context, point, state)
-    grad_norm = model.geometry.dual_norm(point.subgradient)
+    grad_norm = model.grad_norm
     if point.gradient_size == 0:
         model.finds_negative_curvature()
     # No trial can correct a first step that is too long.

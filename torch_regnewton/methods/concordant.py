@@ -1,11 +1,11 @@
 """What the two methods for self-concordant functions share: the local norm and Newton's step."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..geometry import EUCLIDEAN
+from ..geometry import EUCLIDEAN, Metric
 from ..objective.point import Point
 from ..search import Trial
 from ..subproblem.newton import NewtonSystem
@@ -32,6 +32,7 @@ class LocalNorm(QuadraticModel):
 
     def __init__(self, method: Concordant, context: StepContext, point: Point) -> None:
         tolerance = _ADAPTIVE_TOLERANCE if method.adaptive else EXACT_TOLERANCE
+        context = replace(context, geometry="auto")  # here a norm only preconditions the solves
         super().__init__(context, point, max(tolerance, min(100 * point.eps, _ADAPTIVE_TOLERANCE)))
 
     def solve(self, u: Tensor) -> Tensor:
@@ -42,8 +43,9 @@ class LocalNorm(QuadraticModel):
         # A self-concordant function's Hessian is regular everywhere or nowhere, so past the
         # first point only rounding can make it look singular.
         slack = self.curvature.noise if self.context.continued else 0.0
+        assert isinstance(self.geometry, Metric)
         self._system = NewtonSystem(
-            self.curvature, self.point.x, self._solver, self._tolerance, slack
+            self.curvature, self.point.x, self.geometry, self._solver, self._tolerance, slack
         )
 
 

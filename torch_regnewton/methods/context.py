@@ -25,6 +25,8 @@ class StepContext:
     """Parameters and objective are as the last step left them."""
     minimizing: bool
     """The step is part of `minimize`."""
+    self_tuning: bool
+    """The user asked for a minimum, and not for a paper's iterates, so any step is welcome."""
 
 
 class Halt(Enum):

@@ -23,4 +23,4 @@ def is_saddle(model: QuadraticModel, H: float | None) -> bool:
     if H is None or model.point.gradient_size == 0:
         return True
     least = model.cubic(H).min_curvature
-    return least * least > H * model.geometry.dual_norm(model.point.subgradient)
+    return least * least > H * model.grad_norm

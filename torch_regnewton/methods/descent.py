@@ -13,9 +13,10 @@ from ..objective.point import Point
 from ..search import Search, Trial
 from ..subproblem.step import Step
 from .context import Halt, Outcome, StepContext
-from .model import QuadraticModel
+from .model import QuadraticModel, slope_norm
 from .precision import Comparison, compare, loss_noise
-from .refine import adjust_length, follow_valley, leave_saturation
+from .refine import adjust_length, follow_valley
+from .saturation import leave_saturation
 
 MAX_TRIALS = 100  # doublings that cover 30 decades of H
 _H_RANGE = 1e-150, 1e150  # the product of two such numbers still fits a double
@@ -56,6 +57,7 @@ def descend(
     geometry: Geometry,
     *,
     cubic: bool,
+    grad_norm: float | None = None,
     escaping: bool = False,
     evaluate: Callable[[Tensor], Point] | None = None,
     refine_with: ClosureCurvature | None = None,
@@ -66,7 +68,7 @@ def descend(
     `refine_with`, trial points are improved by further closure calls.
     """
     H, curvature = first_H, refine_with
-    grad_norm = geometry.dual_norm(point.subgradient)
+    grad_norm = grad_norm or slope_norm(context.objective, geometry, point)
     for attempt in range(MAX_TRIALS):
         step = propose(H)
         new = (evaluate or context.objective.evaluate)(step.target)
@@ -90,7 +92,7 @@ def descend(
             if curvature is not None:
                 new = adjust_length(context.objective, point, new)
                 if curvature.linear_model and curvature.convex:
-                    new = leave_saturation(context.objective, new)
+                    new = leave_saturation(context.objective, new, linear_model=True)
             return Descent(new, None, step, trial, next_H)
         H = next_H if new.finite or next_H > H else bounded(4 * H)
         del new  # free its graph before the next one is recorded

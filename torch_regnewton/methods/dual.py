@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..geometry import EUCLIDEAN
 from ..objective.point import Point
 from ..subproblem.support import support_point
 from .context import Halt, Outcome, StepContext
 from .learning_rate import scale_by_lr
-from .monotone_step import monotone_step
+from .monotone_step import OperatorModel, monotone_step
 from .restarts import first_constant, mix
 
 
@@ -54,10 +53,12 @@ def dual_step(
     v = objective.evaluate(stage.v) if stage else point
     if not v.finite:
         return state, None
-    first_goal = (1 + 4 * point.eps) * point.gradient_size if method.restart else -1.0
-    goal = stage.goal if stage else first_goal
-    L = method.given_L or state.L or first_constant(point, EUCLIDEAN)
-    outcome, L = monotone_step(context, v, L, bool(method.given_L), goal)
+    model = OperatorModel(context, v, fixed=bool(method.given_L), in_stage=bool(stage))
+    goal = -1.0
+    if method.restart:
+        goal = stage.goal if stage else (1 + 4 * point.eps) * model.residual(point)
+    L = method.given_L or state.L or first_constant(point, model.metric)
+    outcome, L = monotone_step(model, L, goal)
     if stage and outcome.halt is Halt.STUCK:
         return DualState(L), None
 
@@ -67,11 +68,11 @@ def dual_step(
     if stage:
         x0, s, total, average = stage.x0, stage.s + s, stage.total + weight, stage.average
     average = mix(objective, average, T.x, weight / total)
-    if stage and T.gradient_size > goal >= 0:
+    if stage and model.residual(T) > goal >= 0:
         middle = objective.evaluate(average)
-        T = middle if middle.finite and middle.gradient_size <= goal else T
+        T = middle if middle.finite and model.residual(middle) <= goal else T
     stage = None
-    if not outcome.halt and T.gradient_size > goal:
-        next_v = support_point(x0, s / total, 6 / total, EUCLIDEAN, objective.penalty)
+    if not outcome.halt and model.residual(T) > goal:
+        next_v = support_point(x0, s / total, 6 / total, model.metric, objective.penalty)
         stage = DualStage(x0, s, next_v, total, average, goal, method.players, objective.positions)
     return DualState(L, stage), replace(outcome, point=scale_by_lr(objective, point, T))

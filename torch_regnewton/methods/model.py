@@ -1,13 +1,20 @@
 """Assemble curvature, geometry and solver into the model at one point."""
 
 from collections.abc import Callable
+from enum import Enum, auto
+from functools import cached_property
 from typing import TypeVar
 
+from torch import Tensor
+
+from ..curvature.base import ClosureCurvature
+from ..curvature.scales import diagonal_metric
 from ..geometry import EUCLIDEAN, Geometry, Metric
-from ..linalg.operator import MAX_BASIS_VECTORS, Curvature, NonFiniteCurvature, basis_limit
+from ..linalg.operator import MAX_BASIS_VECTORS, Curvature, NonFiniteCurvature, basis_limit, read
+from ..objective.objective import Objective
 from ..objective.point import Point
 from ..prox import Penalty
-from ..subproblem.composite import composite_model
+from ..subproblem.composite import composite_model, shortest_subgradient
 from ..subproblem.smooth import SMOOTH_MODELS
 from ..subproblem.step import Model, Step
 from .context import StepContext
@@ -15,6 +22,13 @@ from .context import StepContext
 T = TypeVar("T")
 
 MAX_AUTO_DENSE_SIZE = 32  # one batch of products, which costs about as much as a Krylov solve
+
+
+def slope_norm(objective: Objective, geometry: Geometry, point: Point) -> float:
+    if objective.penalty is None or geometry is EUCLIDEAN:
+        return geometry.dual_norm(point.subgradient)
+    slope = shortest_subgradient(objective.penalty, geometry, point.x, point.gradient)
+    return geometry.dual_norm(slope)
 
 
 class GuardedModel:
@@ -39,26 +53,53 @@ class GuardedModel:
                 self._build()
 
 
-class QuadraticModel(GuardedModel):
-    """A `Model` of the objective at one point, solved to a relative `tolerance`.
+class Norm(Enum):
+    """How far an "auto" norm may follow G's diagonal, where the curvature offers no norm."""
 
-    `rescale` lets an "auto" norm follow the Hessian's diagonal, for a method whose H can keep up.
-    """
+    KEPT = auto()
+    """It stays as it is, since the method's momentum was built up in it."""
+    IF_NEEDED = auto()
+    ADAPTIVE = auto()
+    """Also wherever G is at hand as a small matrix, for a method whose H can keep up."""
+    MEASURED = auto()
+    """Always, and with no regard for earlier points."""
+
+
+class QuadraticModel(GuardedModel):
+    """A `Model` of the objective at one point, solved to a relative `tolerance`."""
 
     def __init__(
-        self, context: StepContext, point: Point, tolerance: float, *, rescale: bool = False
+        self,
+        context: StepContext,
+        point: Point,
+        tolerance: float,
+        norm: Norm | Callable[[ClosureCurvature], Metric] = Norm.IF_NEEDED,
     ) -> None:
         super().__init__(context, point)
         geometry, self._tolerance = context.geometry, tolerance
         self.geometry: Geometry = EUCLIDEAN if isinstance(geometry, str) else geometry
         self._solver = self._choose_solver() if context.solver == "auto" else context.solver
         if geometry == "auto":
-            small = self._solver == "dense" and len(point.x) <= MAX_AUTO_DENSE_SIZE
-            if rescale and small and context.objective.penalty is None:
-                self.geometry = context.curvatures.diagonal_metric(self.curvature) or EUCLIDEAN
-            else:
-                self.geometry = self.curvature.metric() or EUCLIDEAN
+            self.geometry = (
+                self._fitted(norm) if isinstance(norm, Norm) else norm(self.curvature)
+            ) or EUCLIDEAN
         self._build()
+
+    @cached_property
+    def grad_norm(self) -> float:
+        """‖F′‖*."""
+        return slope_norm(self.context.objective, self.geometry, self.point)
+
+    def tighten(self, tolerance: float) -> None:
+        self._tolerance = tolerance
+        self._build()
+
+    def times(self, v: Tensor) -> Tensor:
+        def product() -> Tensor:
+            read((result := self.curvature(v)).norm())
+            return result
+
+        return self._guarded(product)
 
     @property
     def extent(self) -> float:
@@ -73,6 +114,22 @@ class QuadraticModel(GuardedModel):
 
     def finds_negative_curvature(self) -> bool:
         return self._guarded(lambda: self._model.finds_negative_curvature(self.curvature.noise))
+
+    def _fitted(self, norm: Norm) -> Metric | None:
+        curvatures, dense = self.context.curvatures, self._solver == "dense"
+        small = dense and len(self.point.x) <= MAX_AUTO_DENSE_SIZE
+        penalty = self.context.objective.penalty
+        free = penalty is None
+        always = norm is Norm.MEASURED or (
+            norm is Norm.ADAPTIVE and small and (penalty is None or penalty.is_box)
+        )
+        if norm is Norm.MEASURED and not free and (known := self.curvature.diagonal()) is not None:
+            return diagonal_metric(known)  # the norm in which the composite solver works
+        if not (always and small) and (own := self.curvature.metric()):
+            return own
+        if norm is Norm.MEASURED:
+            return curvatures.measured_metric(self.curvature, dense)
+        return curvatures.scaled_metric(self.curvature, dense, always, norm is not Norm.KEPT)
 
     def _choose_solver(self) -> str:
         x = self.point.x

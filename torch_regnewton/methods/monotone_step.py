@@ -5,13 +5,14 @@ import math
 from torch import Tensor
 
 from ..curvature.base import ClosureCurvature
+from ..geometry import EUCLIDEAN, Metric
 from ..linalg.operator import Curvature
 from ..objective.monotone import MinMaxObjective
 from ..objective.point import Point
 from ..subproblem.variational import Move, VariationalModel
 from .context import Halt, Outcome, StepContext
 from .descent import MAX_TRIALS, bounded
-from .model import MAX_AUTO_DENSE_SIZE, GuardedModel
+from .model import MAX_AUTO_DENSE_SIZE, GuardedModel, slope_norm
 from .restarts import judge_constant
 
 _MAX_AUTO_DENSE_SIZE_WITH_PROX = 512
@@ -22,46 +23,41 @@ _FINAL_ALLOWANCE = 3.0
 """Keeps the model's error below the regularizer's pull, λ‖s‖ = 5L‖s‖²/2."""
 
 
-def monotone_step(
-    context: StepContext, v: Point, L: float, fixed: bool, goal: float
-) -> tuple[Outcome, float]:
+def monotone_step(model: "OperatorModel", L: float, goal: float) -> tuple[Outcome, float]:
     """T_5L(v) and the next L. A residual within `goal` ends the stage, so it may break (3.4)."""
-    first_L, model = L, _OperatorModel(context, v, fixed)
+    first_L, v, metric = L, model.point, model.metric
     for trials in range(1, MAX_TRIALS + 1):
         move = model.cubic(5 * L)
-        new = context.objective.evaluate(move.target)
+        new = model.context.objective.evaluate(move.target)
         if not (new.finite and move.solved):
             L = bounded(8 * L)
             continue
-        error = float((new.gradient - v.gradient - move.product).norm()) + move.residual
-        if halt := _reason_to_halt(context, v, move, error, trials):
-            end = new if new.gradient_size < v.gradient_size else v
+        error = metric.dual_norm(new.gradient - v.gradient - move.product) + move.residual
+        residual = model.residual(new)
+        if halt := _reason_to_halt(model, move, error, trials):
+            end = new if residual < model.residual(v) else v
             return Outcome(end, halt, L, move.damping, trials), first_L
-        allowance = _FINAL_ALLOWANCE if new.gradient_size <= goal else 1.0
-        holds, next_L = judge_constant(L, error / allowance, float(move.vector.norm()))
-        if fixed or holds or new.gradient_size <= goal / 2:
+        allowance = _FINAL_ALLOWANCE if residual <= goal else 1.0
+        holds, next_L = judge_constant(L, error / allowance, metric.norm(move.vector))
+        if model.fixed or holds or residual <= goal / 2:
             outcome = Outcome(new, None, L, move.damping, trials)
             return outcome, next_L if holds else bounded(L / 4)
         L = next_L
     return Outcome(v, Halt.STUCK, first_L, trials=MAX_TRIALS), first_L
 
 
-def _reason_to_halt(
-    context: StepContext, v: Point, move: Move, error: float, trials: int
-) -> Halt | None:
-    """Whether no step can gain anything any more, and if so whether v is a solution."""
-    history, half = context.history, v.gradient_size / 2
+def _reason_to_halt(model: "OperatorModel", move: Move, error: float, trials: int) -> Halt | None:
+    """Whether no step can gain anything any more, and if so whether v seems a solution."""
+    v, history = model.point, model.context.history
     if float(v.x.abs().max()) > max(v.eps, 1e-16) ** -2:
         return Halt.DIVERGED
-    undamped = move.damping * float(move.vector.norm()) <= half
+    half = model.residual(v) / 2
+    undamped = move.damping * model.metric.norm(move.vector) <= half
     # Over so short a step the linear model can miss only by rounding, or at a kink.
     only_noise = error >= half and history.is_within(move.vector, v, math.sqrt(v.eps))
     if only_noise or (undamped and history.is_within(move.vector, v, v.eps)):
-        return (
-            Halt.SOLVED
-            if (undamped and trials == 1) or history.has_small_gradient(v)
-            else Halt.STUCK
-        )
+        solved = (undamped and trials == 1) or history.has_small_gradient(v)
+        return Halt.SOLVED if solved else Halt.STUCK
     return None
 
 
@@ -82,17 +78,31 @@ class Jacobian(Curvature):
         return self._signs[:, None] * self._curvature.dense(like) + self._unflipped_decay.diag()
 
 
-class _OperatorModel(GuardedModel):
-    """The operator's linear model at one point."""
+class OperatorModel(GuardedModel):
+    """The operator's linear model at one point, in a diagonal norm if the scales call for one.
 
-    def __init__(self, context: StepContext, point: Point, fixed: bool) -> None:
+    `fixed` says that L is the user's, and `in_stage` that the norm must stay as it is.
+    """
+
+    def __init__(self, context: StepContext, point: Point, fixed: bool, in_stage: bool) -> None:
         super().__init__(context, point)
         free = context.objective.penalty is None
         small = len(point.x) <= (MAX_AUTO_DENSE_SIZE if free else _MAX_AUTO_DENSE_SIZE_WITH_PROX)
         self._dense = context.solver == "dense" or (context.solver == "auto" and small)
         exact = 0.0 if self._dense else _FIXED_TOLERANCE
-        self._tolerance = exact if fixed else _ADAPTIVE_TOLERANCE
+        self.fixed, self._tolerance = fixed, exact if fixed else _ADAPTIVE_TOLERANCE
+        self.metric = EUCLIDEAN
+        if context.geometry == "auto":
+            scaled = context.curvatures.scaled_metric(self.curvature, False, False, not in_stage)
+            if scaled is not None:
+                steps, penalty = 1 / scaled.diagonal(point.x), context.objective.penalty
+                steps = steps if penalty is None else penalty.admissible(steps)
+                # Units that are powers of two keep a bound or a zero exact.
+                self.metric = Metric(4 ** -(steps.log2() / 2).round())
         self._build()
+
+    def residual(self, point: Point) -> float:
+        return slope_norm(self.context.objective, self.metric, point)
 
     def cubic(self, H: float) -> Move:
         return self._guarded(lambda: self._model.cubic(H))
@@ -106,4 +116,5 @@ class _OperatorModel(GuardedModel):
             self._dense,
             self._tolerance,
             self.curvature.noise,
+            None if self.metric is EUCLIDEAN else self.metric.diagonal(self.point.x).rsqrt(),
         )

@@ -9,12 +9,20 @@ from ..objective.point import Point
 from ..subproblem.step import Step
 
 _PATIENCE = 10  # noise sets a new least gradient now and then, but seldom in so many steps
-_VANISHED = 1e-39  # of the largest loss: far below a double's ε², where a regular minimum ends
+_CREEPING = 0.9  # of the least gradient: Newton steps that gain less are not converging
+_MARGIN = 16  # for a long chain of operations; a half-precision loss has no digits to spare
+_VANISHED = 1e-30  # of the first loss: about a double's ε², where a regular minimum of zero ends
 
 
 def loss_noise(point: Point) -> float:
     """How much the loss may change from rounding it, or from rounding the parameters."""
     return 4 * point.eps * (abs(point.loss) + float((point.gradient * point.x).norm(1)))
+
+
+def negligible_change(point: Point) -> float:
+    """The same with a margin, since a loss is a long chain of operations in which terms cancel."""
+    margin = _MARGIN if point.eps < 1e-6 else 1
+    return max(margin * loss_noise(point), point.eps**0.75 * abs(point.loss))
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,10 @@ class RunHistory:
     least_gradient: float = math.inf
     idle_steps: int = 0
     """Steps in a row that improved neither the loss nor the least gradient."""
+    stalled_at: float = math.inf
+    """The loss at which the run last went on from a stall."""
+    vanished_loss: float = 0.0
+    """A loss that is as good as zero beside the largest."""
 
     def including(self, point: Point) -> "RunHistory":
         return RunHistory(
@@ -36,18 +48,39 @@ class RunHistory:
             max(self.largest_entry, float(point.x.abs().max())),
             min(self.least_gradient, point.gradient_size),
             self.idle_steps,
+            self.stalled_at,
+            max(self.vanished_loss, max(_VANISHED, min(point.eps, 1e-7) ** 2) * abs(point.loss)),
         )
 
     def after_step(self, old: Point, new: Point) -> "RunHistory":
-        same_loss = abs(new.loss - old.loss) <= 4 * loss_noise(old)
-        idle = same_loss and new.gradient_size >= self.least_gradient
-        # Towards a singular minimum of zero, relative progress never ends but grows very slow.
-        idle |= 0 <= new.loss <= _VANISHED * self.largest_loss and new.loss > old.loss / 2
+        same_loss = abs(new.loss - old.loss) <= max(4 * loss_noise(old), negligible_change(old))
+        idle = same_loss and new.gradient_size >= _CREEPING * self.least_gradient
+        idle |= self.has_vanished(old, new) and new.loss > old.loss / 2
         return replace(self.including(new), idle_steps=self.idle_steps + 1 if idle else 0)
+
+    def afresh(self, point: Point) -> "RunHistory":
+        """After a false halt: sizes from a far start make rounding error seem larger than it is."""
+        return RunHistory(
+            largest_entry=self.largest_entry, vanished_loss=self.vanished_loss
+        ).including(point)
 
     @property
     def out_of_patience(self) -> bool:
         return self.idle_steps >= _PATIENCE
+
+    @property
+    def idle_beyond_patience(self) -> bool:
+        """Even the steps after patience ran out have gained nothing."""
+        return self.idle_steps >= 2 * _PATIENCE
+
+    def has_vanished(self, old: Point, new: Point) -> bool:
+        """Towards a singular minimum of zero, relative progress never ends, but x comes to rest.
+
+        The loss alone would not do: from an exponential's wall it falls as far to any minimum.
+        """
+        if not 0 <= old.loss <= self.vanished_loss:
+            return False
+        return float((new.x - old.x).abs().max()) <= old.eps**0.25 * self.largest_entry
 
     def has_small_gradient(self, point: Point) -> bool:
         return point.gradient_size <= point.eps**0.5 * self.largest_gradient
@@ -94,6 +127,11 @@ def compare(point: Point, new: Point, step: Step, history: RunHistory) -> Compar
         small_gradient = history.has_small_gradient(point)
         if -predicted <= noise:
             at_floor = small_gradient or step.vector.norm() <= point.eps**0.25 * point.x.norm()
+            # In a flat valley the gradient can also miss its forecast by an honest bend.
+            rounding = surprise * point.gradient_size <= 100 * point.eps * history.largest_gradient
+            at_floor = at_floor and (
+                rounding or history.is_within(step.vector, point, point.eps**0.5)
+            )
         else:
             at_floor = small_gradient and history.is_within(step.vector, point, point.eps**0.5)
     hidden = abs(change) <= noise and -predicted <= 100 * noise

@@ -12,7 +12,6 @@ from .precision import loss_noise
 
 _MAX_CORRECTIONS = 4  # the factorization is stale, so later rounds gain little
 _GOOD_AGREEMENT = 0.9  # where the automatic search already trusts the model fully
-_SHRINKAGE = 8  # a decade in each closure call, and exact in binary
 _TOO_SHORT = 0.25  # of the first slope: below the 1/e that Newton's step leaves of an exponential
 _TOO_LONG = 0.3  # on a parabola, a better length gains a tenth more from here on
 
@@ -32,7 +31,7 @@ def follow_valley(
         correction = step.solve(curvature.gradient_at(end), end.x - start.x)
         if not correction.norm() <= step.vector.norm():
             break
-        corrected = objective.evaluate(end.x + correction)
+        corrected = objective.evaluate(objective.feasible(end.x + correction))
         if not (corrected.finite and corrected.loss < end.loss):
             break
         end = corrected
@@ -41,29 +40,13 @@ def follow_valley(
 
 def adjust_length(objective: Objective, start: Point, end: Point) -> Point:
     """Try another multiple of an accepted step, if the slope at its end shows it far off."""
-    # Another length would leave the feasible set, or lose exact zeros.
+    # Another length would lose exact zeros, or a bound that the step has reached.
     if objective.penalty is not None or _is_hidden(start, end.loss - start.loss):
         return end
     if (length := _better_length(start, end)) is None:
         return end
     other = objective.evaluate(torch.lerp(start.x, end.x, length))
     return other if other.finite and other.loss < end.loss else end
-
-
-def leave_saturation(objective: Objective, point: Point) -> Point:
-    """Shrink the parameters of a convex linear model while its loss grows like their size.
-
-    So far out the loss is piecewise linear, and curvature knows nothing of the next corner.
-    """
-    while objective.penalty is None and point.loss > 0:
-        # gᵀx/f is the degree of growth: 1 for the loss, and up to 2 with a ridge.
-        if not 0.8 < float(point.gradient @ point.x) / point.loss < 2.2:
-            break
-        nearer = objective.evaluate(point.x / _SHRINKAGE)
-        if not (nearer.finite and nearer.loss < point.loss / 2):
-            break
-        point = nearer
-    return point
 
 
 def _is_hidden(start: Point, change: float) -> bool:

@@ -35,8 +35,7 @@ def with_restarts(
 
 def mix(objective: Objective, x: Tensor, v: Tensor, share: float) -> Tensor:
     """x + share·(v − x), which rounding must not take out of the feasible set."""
-    mixed = torch.lerp(x, v, share)
-    return mixed if objective.penalty is None else objective.penalty.project(mixed)
+    return objective.feasible(torch.lerp(x, v, share))
 
 
 def is_worse(objective: Objective, new: Point, old: Point) -> bool:

@@ -21,9 +21,36 @@ SMALL_LR = (
     "meant for Adam or SGD (skorch's default is 0.01) only slows training down. Use lr=1."
 )
 EARLIER_GRADIENTS = (
-    "The parameters held gradients from a backward() outside the closure, and those are ignored: "
+    "The parameters' .grad held gradients from a backward() outside the closure, or set before its "
+    "own, and those are ignored: "
     "only what the closure back-propagates is minimized. With Lightning's accumulate_grad_batches "
     "that is the last batch alone. Set it to 1, or loop over the batches inside one closure."
+)
+EDITED_GRADIENT = (
+    "The closure or a gradient hook changes .grad, and that change is ignored: each step is "
+    "judged by the loss, so it needs the loss's own gradient. Add the term to the loss inside the "
+    "closure, or use weight_decay. Zeroing a fixed set of entries is followed, except under a "
+    "prox other than L1 or Box, and by the two self-concordant methods."
+)
+INCONSISTENT_GRADIENT = (
+    "The gradient is not the derivative of the closure's loss, so steps may stall or end at the "
+    "wrong place. A gradient hook or a custom Function changes it on its way to .grad. Remove "
+    "that, and write its effect into the loss that the closure computes."
+)
+GRADIENT_WITHOUT_LOSS = (
+    "The closure sets .grad, or passes a changing gradient to backward(), but returns no loss by "
+    "which to judge a step. Return the loss that this is the gradient of. If there is none, use "
+    "DualNewton with operator=True."
+)
+MOVES_PARAMETERS = (
+    "The closure changes the parameters, which Newton's model cannot foresee, so the run may stall "
+    "short of the minimum. Remove the clamp, and give the optimizer the constraint instead: "
+    "prox=Box(lower, upper), Ball(radius) or Simplex()."
+)
+UNREPEATABLE = (
+    "The closure gave two different losses at the same parameters within one step, so curvature "
+    "cannot be measured and training may stall. Fetch the batch outside the closure, and draw "
+    "random numbers there too, unless they come from torch or a global generator."
 )
 
 

@@ -10,6 +10,7 @@ from torch.autograd.function import BackwardCFunction
 
 from .grads import hold_foreign_gradients, set_grad
 from .graph import kind, nodes_below
+from .hooks import has_hooks, mute_hooks, run_hooks
 from .layers import LayerCall, LayerWatcher, is_layer_node
 from .sparse import Transposes
 
@@ -57,10 +58,19 @@ class Backward:
         if self._inspect:
             self.custom_functions.update(_custom_functions(loss))
             self.plain |= "CheckpointFunction" in self.custom_functions
+        mute_hooks(self.parameters)
         term = (self._plain_gradient if self.plain else self._gradient)(loss, retain)
         self.gradients = add_all(self.gradients, term)
         for p, gradient in zip(self.parameters, self.gradients):
             set_grad(p, gradient)
+            if gradient is not None and has_hooks(p):
+                run_hooks(p)
+
+    def adopt(self, loss: Any, gradients: Tensors) -> None:
+        """Take the closure's word for both."""
+        like = self.parameters[0].real
+        self.losses = [loss.detach() if isinstance(loss, Tensor) else like.new_tensor(loss)]
+        self.gradients = gradients
 
     def adopt_grads(self) -> None:
         """Without a closure: take over what backward(create_graph=True) left in `.grad`."""

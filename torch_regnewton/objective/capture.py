@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from inspect import unwrap
 from typing import Any
 
@@ -70,29 +71,34 @@ def _unfused_rnn(func: Any, *args: Any, **kwargs: Any) -> Any:
 _RNN_HANDLERS = dict.fromkeys([torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu], _unfused_rnn)
 
 
-def run_closure(
-    closure: Closure,
-    parameters: Sequence[Tensor],
-    consume: Consumer,
-    also: Handlers,
-) -> Any:
-    """Call the closure and hand each term of its objective to `consume`.
+@dataclass(frozen=True)
+class Returned:
+    value: Any
+    terms: int
+    """How many the closure back-propagated."""
+    weights: list[Tensor]
+    """The gradients that it passed to backward()."""
 
-    The terms are what it back-propagates, or its return value if it never does.
-    """
+
+def run_closure(
+    closure: Closure, parameters: Sequence[Tensor], consume: Consumer | None, also: Handlers
+) -> Returned:
+    """Call the closure, and hand each term that it back-propagates to `consume`, if given."""
     terms = 0
+    given: list[Tensor] = []
 
     def backward(
         func: Any, tensors: Any, weights: Any = None, *args: Any, **options: Any
     ) -> Any | None:
         nonlocal terms
-        if not _reaches(options.get("inputs"), parameters):
+        if consume is None or not _reaches(options.get("inputs"), parameters):
             return func(tensors, *([] if weights is None else [weights]), *args, **options)
         weights = options.get("gradient", options.get("grad_tensors", weights))
         tensors = _as_list(tensors)
         retain = len(tensors) > 1 or any(map(options.get, ("retain_graph", "create_graph")))
         for tensor, weight in zip(tensors, _as_list(weights) or [None] * len(tensors)):
             terms += 1
+            given.extend([] if weight is None else [weight.detach().clone()])
             with torch.enable_grad():
                 consume(_scalar(tensor, weight), retain)
         return None
@@ -103,11 +109,15 @@ def run_closure(
         handlers = {Tensor.backward: backward, torch.autograd.backward: backward}
         with Interceptor({**_RNN_HANDLERS, **handlers, **also}):
             returned = closure()
-        if terms == 0 and returned is not None:
-            for p in parameters:  # a closure without backward() never meant to add to these
-                p.grad = None
-            consume(_scalar(returned, None), False)
-    return returned
+    return Returned(returned, terms, given)
+
+
+def consume_returned(loss: Any, parameters: Sequence[Tensor], consume: Consumer) -> None:
+    """For a closure that never calls backward(), and so never meant to add to `.grad`."""
+    for p in parameters:
+        p.grad = None
+    with torch.enable_grad():
+        consume(_scalar(loss, None), False)
 
 
 def _as_list(tensors: Any) -> list[Any]:

@@ -113,7 +113,7 @@ class LayerWatcher:
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.seen: list[LayerCall] = []
         self._parameters = parameters
-        self._positions = {id(p): i for i, p in enumerate(parameters) if not _has_hooks(p)}
+        self._positions = {id(p): i for i, p in enumerate(parameters)}
         self._transposes: dict[int, tuple[Tensor, int]] = {}
         self._switch = _Switch()
 
@@ -233,11 +233,6 @@ def _is_fixed_input(X: Any, W: Tensor) -> bool:
         and torch.is_grad_enabled()
         and not torch.is_autocast_enabled(X.device.type)
     )
-
-
-def _has_hooks(parameter: Tensor) -> bool:
-    """A gradient hook must see the whole gradient. torch has no public way to ask for one."""
-    return bool(getattr(parameter, "_backward_hooks", None))
 
 
 def _saved_tensors_are_hooked() -> bool:

@@ -1,5 +1,6 @@
 """A closure as an operator g: the signed gradient of a min-max loss, or what it returns."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,8 +12,9 @@ from ..prox import Penalty
 from .backward import Backward, Tensors, vector_jacobian
 from .capture import Handlers, run_closure
 from .grads import set_grad
-from .objective import ClosureTraits, Objective
+from .objective import Objective
 from .point import Point
+from .traits import ClosureTraits
 
 _OPERATOR_EXAMPLE = """
 
@@ -37,6 +39,13 @@ class MinMaxObjective(Objective):
         pairs = zip(self.groups, self.layout.parameters)
         self._maximizers = Penalty([(g["prox"] if g["maximize"] else None, p) for g, p in pairs])
 
+    @property
+    def is_minimized(self) -> bool:
+        return self.has_loss and bool((self.signs > 0).all())
+
+    def smooth_loss(self, point: Point) -> float:
+        return super().smooth_loss(point) if self.is_minimized else math.nan
+
     def _point(self, x: Tensor, loss: float, closure_gradient: Tensor, backward: Backward) -> Point:
         point = super()._point(x, loss, self.signs * closure_gradient, backward)
         loss = point.loss
@@ -58,15 +67,10 @@ class OperatorObjective(MinMaxObjective):
         return _Values(self.trainable, keep_graph=keep_graph, traits=self.traits)
 
     def _run(self, consume: Callable[[Any, bool], None], also: Handlers) -> Any:
-        closure, results = self.closure, []
-        assert closure is not None
+        assert self.closure is not None
         self.closure_calls += 1
         # Whatever the closure back-propagates is its own way of computing g.
-        untouched = dict.fromkeys([Tensor.backward, torch.autograd.backward], _call)
-        run_closure(
-            lambda: results.append(closure()), self.trainable, consume, {**untouched, **also}
-        )
-        if (returned := results[0]) is None:
+        if (returned := run_closure(self.closure, self.trainable, None, also).value) is None:
             return None
         values = self._one_per_trainable(returned)
         has_graph = any(value is not None and value.requires_grad for value in values)
@@ -121,7 +125,3 @@ class _Values(Backward):
         count = len(self.parameters)
         slopes, probes = self._pairing.direct[:count], self._pairing.parameters[count:]
         return vector_jacobian(slopes, probes, directions)
-
-
-def _call(func: Any, *args: Any, **kwargs: Any) -> Any:
-    return func(*args, **kwargs)

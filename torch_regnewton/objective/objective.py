@@ -2,25 +2,31 @@
 
 import math
 import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..monitor.messages import CLOSURE_EXAMPLE
+from ..monitor import messages
 from ..monitor.warnings import warn
 from ..prox import Penalty
+from ..prox.pinned import can_pin
 from .backward import Backward, release
-from .capture import Closure, Consumer, Handlers, run_closure
+from .call import Call, Conduct, end_other_ranks, is_number, reduce_call, same_weights
+from .capture import Closure, Consumer, Handlers, consume_returned, run_closure
+from .edits import edit_of, is_untouched, set_by_hand, stamp_grads
+from .failures import Failures, is_numerical, on_another_rank
 from .grads import set_grad
+from .hooks import has_accumulator_hooks, hooks_registered
 from .layout import Layout
+from .masks import Masks
 from .point import Point
 from .ranks import Ranks
 from .replay import Replay
 from .sparse import Transposes
+from .traits import ClosureTraits, TraitsChanged
 
 Group = dict[str, Any]
 
@@ -31,17 +37,8 @@ class Recording:
 
     keep_graph: bool
     watch_layers: bool
-
-
-@dataclass(frozen=True)
-class ClosureTraits:
-    """What a run has found out about its closure. It is saved, so a resumed run knows the same."""
-
-    inspected: bool = False
-    custom_functions: str = ""
-    """Those whose second derivatives need checking from time to time."""
-    differenced: bool = False
-    """Autograd's curvature cannot be had or trusted."""
+    takes_prox: bool = True
+    """The method can hold entries fixed."""
 
 
 class Settings:
@@ -68,10 +65,12 @@ class Objective:
         traits: ClosureTraits,
         ranks: Ranks,
         cache: dict[str, Any],
+        warn_once: Callable[[str], None] = warn,
     ) -> None:
         """`cache` outlives the step. It holds only what can be rebuilt from the closure's data."""
         self.closure, self.recording, self.traits = closure, recording, traits
-        self.ranks, self.cache = ranks, cache
+        self.ranks, self.cache, self.warn_once = ranks, cache, warn_once
+        self.failures = Failures()
         self.all_parameters = [p for group in groups for p in group["params"]]
         self.closure_calls = self.hvps = 0
         self.returned: Any = None
@@ -83,6 +82,12 @@ class Objective:
         self.trainable = [p for p, _ in self._entries]
         self._everything = Layout(self.trainable)
         self._original = self._location = self._everything.read()
+        trainable = set(map(id, self.trainable))
+        self._keys = [str(i) for i, p in enumerate(self.all_parameters) if id(p) in trainable]
+        self._first: tuple[Tensor, list[Tensor]] | None = None
+        """The first call's gradient, and the weights that it passed to backward()."""
+        self._weights: list[Tensor] = []
+        self._own_gradient = False
         self._replay = Replay(self._everything.device)
         self._select(list(range(len(self.trainable))))
 
@@ -94,14 +99,15 @@ class Objective:
         backward = self.new_backward(keep_graph=self.recording.keep_graph)
         if self.closure is None:
             backward.adopt_grads()
+            call = reduce_call(self.ranks, self._everything, backward, Conduct())
         else:
-            watchers = {**self._layer_handlers(backward), **self._replay.handlers()}
             try:
-                with self.ranks.discovering(), self._sharing_failure():
-                    self.returned = self._run(backward, watchers)
+                with self.ranks.discovering():
+                    call = self._call(backward, first=True)
             finally:
                 self._replay.end_first_call()
-        loss, gradient, used = self._reduce(backward)
+        self._first = call.gradient, self._weights
+        loss, gradient, used = call.loss, call.gradient, call.used
         self._note_inspection(backward, gradient)
         if not used:
             if self.ranks.all(not backward.losses, gradient):
@@ -109,7 +115,7 @@ class Objective:
             raise RuntimeError(
                 "The loss does not depend on any of this optimizer's parameters. Compute it inside "
                 "the closure, from the parameters that were passed to the optimizer:"
-                + CLOSURE_EXAMPLE
+                + messages.CLOSURE_EXAMPLE
             )
         if used != self.used:
             self._select(used)
@@ -122,20 +128,19 @@ class Objective:
         if not self.ranks.all(same, point.x):
             return None
         self._select(previous.used)
+        self._first = previous._first
         self._location = self.layout.read()
         return point if torch.equal(self._location, point.x) else None
 
     def evaluate(self, x: Tensor) -> Point:
-        """Call the closure at x. The result may be non-finite."""
+        """Call the closure at x. The result is non-finite also if it raised a numerical error."""
         self.move_to(x)
         if self.layout.eps > torch.finfo(x.dtype).eps:
             self._location = self.layout.read()
         backward = self.new_backward(keep_graph=self.recording.keep_graph)
-        with self._sharing_failure():
-            self.repeat(backward, self._layer_handlers(backward))
-        loss, gradient, used = self._reduce(backward)
-        self._same_parameters &= used == self.used
-        return self._point(self._location, loss, self._restrict(gradient), backward)
+        call = self._call(backward, first=False)
+        self._same_parameters &= call.used == self.used or call.conduct.failed
+        return self._point(self._location, call.loss, self._restrict(call.gradient), backward)
 
     def repeat(self, consume: Consumer, also: Handlers | None = None) -> Any:
         """Call the closure again, with the first call's random draws and statistics."""
@@ -143,6 +148,28 @@ class Objective:
         for p in self.trainable:
             p.grad = None
         return self._run(consume, also or {})
+
+    def check_repeatable(self, point: Point) -> None:
+        """Once in a run, see whether a second call at `point` gives the same."""
+        if self.traits.compared:
+            return
+        self.traits = replace(self.traits, compared=True)
+        again = self.evaluate(point.x)
+        # The slack is for kernels that sum in no fixed order.
+        same_loss = abs(again.loss - point.loss) <= point.eps**0.75 * abs(point.loss)
+        distance = torch.dist(again.gradient, point.gradient)
+        if not same_loss and distance > point.eps**0.5 * point.gradient.norm():
+            self.warn_once(messages.UNREPEATABLE)
+
+    def smooth_loss(self, point: Point) -> float:
+        return point.loss - (0.0 if self.penalty is None else self.penalty.value(point.x))
+
+    def feasible(self, x: Tensor) -> Tensor:
+        return x if self.penalty is None else self.penalty.project(x)
+
+    def rounded(self, x: Tensor) -> Tensor:
+        """x as the parameters would store it."""
+        return self.layout.flatten(self.layout.unflatten(x))
 
     def move_to(self, x: Tensor) -> None:
         if x is not self._location:
@@ -166,6 +193,11 @@ class Objective:
         return self.closure is not None
 
     @property
+    def is_minimized(self) -> bool:
+        """A lower loss is a better point."""
+        return True
+
+    @property
     def positions(self) -> list[int]:
         """Where the tensors of `layout` stand among all the optimizer's parameters."""
         moving = {id(p) for p in self.layout.parameters}
@@ -178,7 +210,9 @@ class Objective:
     def switch_to_differences(self, cause: str) -> None:
         cause = cause.splitlines()[0].rstrip(".")
         if self.closure is None:
-            raise RuntimeError(f"Curvature needs a closure here, because {cause}:{CLOSURE_EXAMPLE}")
+            raise RuntimeError(
+                f"Curvature needs a closure here, because {cause}:{messages.CLOSURE_EXAMPLE}"
+            )
         self.traits = replace(self.traits, differenced=True)
         warn(
             f"Differencing gradients to get curvature, because {cause}. This is slower and less "
@@ -216,17 +250,109 @@ class Objective:
         if not self.ranks.all(not backward.custom_functions, like):
             names = ", ".join(sorted(backward.custom_functions)) or "a Function"
         self.traits = replace(self.traits, inspected=True, custom_functions=names)
-        if not self.ranks.all(not backward.plain, like):
+        if (
+            self.closure
+            and not self.traits.own_gradient
+            and any(map(has_accumulator_hooks, self.trainable))
+        ):
+            self.warn_once(messages.EDITED_GRADIENT)
+        if not self.ranks.all(self.traits.differenced or not backward.plain, like):
             self.switch_to_differences("reentrant checkpointing has no second derivative")
 
     def _layer_handlers(self, backward: Backward) -> Handlers:
         wanted = self.recording.watch_layers and not self.traits.differenced
         return backward.layers.handlers() if wanted else {}
 
+    def _call(self, backward: Backward, first: bool) -> Call:
+        """The closure's loss and gradient here, once its conduct has been dealt with."""
+        handlers, failure, hooks = self._layer_handlers(backward), None, hooks_registered()
+        try:
+            if first:
+                self.returned = self._run(backward, {**handlers, **self._replay.handlers()})
+            else:
+                self.repeat(backward, handlers)
+        except Exception as error:
+            if first or not is_numerical(error):
+                end_other_ranks(self.ranks, self._everything)
+                raise
+            failure = error
+        if hooks_registered() > hooks:
+            backward.custom_functions.add("a gradient hook")
+        location, untouched = self.layout.read(), is_untouched(self.trainable, backward.gradients)
+        conduct = Conduct(
+            failed=failure is not None,
+            edited=not untouched or (first and bool(self.traits.masked)),
+            own_gradient=self._own_gradient,
+            moved=not torch.equal(location, self._location) and bool(location.isfinite().all()),
+        )
+        call = reduce_call(self.ranks, self._everything, backward, conduct)
+        local, backward.gradients = backward.gradients, []
+        if call.conduct.failed:
+            self._location = location
+            self.failures.add(failure or on_another_rank())
+            return replace(call, loss=math.nan, gradient=call.gradient.fill_(math.nan))
+        self.failures.clear()
+        if call.conduct.own_gradient:
+            self.traits = replace(self.traits, own_gradient=True)
+            self.switch_to_differences("the closure sets .grad, or passes a gradient to backward()")
+            raise TraitsChanged
+        if call.conduct.moved:
+            self._location = location
+            self.warn_once(messages.MOVES_PARAMETERS)
+        if call.conduct.edited:
+            self._follow_edit(self._everything.flatten(local))
+        return call
+
+    def _follow_edit(self, gradient: Tensor) -> None:
+        takes_prox = self.recording.takes_prox
+        allowed = [takes_prox and can_pin(group["prox"], p) for p, group in self._entries]
+        masks, complete = Masks(self._everything, self._keys, allowed, self.ranks).updated(
+            self.traits.masked, edit_of(self._everything, gradient), self._first and self._first[0]
+        )
+        if not complete:
+            self.warn_once(messages.EDITED_GRADIENT)
+        if masks is not None:
+            self.traits = replace(self.traits, masked=masks)
+            raise TraitsChanged
+
     def _run(self, consume: Consumer, also: Handlers) -> Any:
+        """The terms are what the closure back-propagates, or its return value if it never does."""
         assert self.closure is not None
         self.closure_calls += 1
-        return run_closure(self.closure, self.trainable, consume, also)
+        parameters, stamps = self.trainable, stamp_grads(self.trainable)
+        if self.traits.own_gradient and isinstance(consume, Backward):
+            for p in parameters:
+                p.grad = None
+            value = run_closure(self.closure, parameters, None, also).value
+            if value is not None:
+                consume.adopt(value, [p.grad for p in parameters])
+            return value
+
+        returned = run_closure(self.closure, parameters, consume, also)
+        value, self._weights = returned.value, returned.weights
+        if self._first is not None and not same_weights(self._first[1], returned.weights):
+            self._note_own_gradient(value)
+        elif not returned.terms and self._first is None and set_by_hand(parameters, stamps):
+            if not self._autograd_agrees(value, consume):
+                self._note_own_gradient(value)
+        elif not returned.terms and value is not None:
+            consume_returned(value, parameters, consume)
+        return value
+
+    def _autograd_agrees(self, loss: Any, consume: Consumer) -> bool:
+        """With the gradient that the closure has put into `.grad`."""
+        by_hand = self._everything.flatten([p.grad for p in self.trainable])
+        try:
+            consume_returned(loss, self.trainable, consume)
+        except RuntimeError:  # the loss has no graph, or the closure has used it up
+            return False
+        automatic = self._everything.flatten([p.grad for p in self.trainable])
+        return bool(torch.dist(by_hand, automatic) <= self.layout.eps**0.5 * automatic.norm())
+
+    def _note_own_gradient(self, loss: Any) -> None:
+        self._own_gradient = is_number(loss)
+        if not self._own_gradient:
+            self.warn_once(messages.GRADIENT_WITHOUT_LOSS)
 
     def _select(self, used: list[int]) -> None:
         self.used, self._same_parameters = used, True
@@ -236,7 +362,9 @@ class Objective:
         decays = any(group["weight_decay"] for group in self.groups)
         self.decay = self.per_parameter("weight_decay") if decays else None
         entries = [(group["prox"], p) for group, p in zip(self.groups, self.layout.parameters)]
-        self.penalty = Penalty(entries) if any(prox is not None for prox, _ in entries) else None
+        held = [self.traits.masked.get(self._keys[i]) for i in used]
+        smooth = all(prox is None for prox, _ in entries) and all(mask is None for mask in held)
+        self.penalty = None if smooth else Penalty(entries, held)
 
     def _signature(self) -> list[Any]:
         return [(id(p), float(group["weight_decay"]), group["prox"]) for p, group in self._entries]
@@ -246,34 +374,6 @@ class Objective:
             return vector
         pieces = vector.split(self._everything.sizes)
         return torch.cat([pieces[i] for i in self.used]).to(self.layout.device, self.layout.dtype)
-
-    @contextmanager
-    def _sharing_failure(self) -> Iterator[None]:
-        """If the closure raises, tell the ranks that wait in `_reduce`."""
-        try:
-            yield
-        except Exception:
-            if self.ranks.group is not None:
-                message = self._original.new_zeros(self._everything.size + 2 + len(self.trainable))
-                message[self._everything.size] = 1
-                with suppress(RuntimeError):  # the group itself may be what failed
-                    self.ranks.mean(message)
-            raise
-
-    def _reduce(self, backward: Backward) -> tuple[float, Tensor, list[int]]:
-        """Loss, gradient and the positions of the parameters in use, over all ranks."""
-        gradient = self._everything.flatten(backward.gradients)
-        loss = sum(map(float, backward.losses), 0.0)
-        flags = [float(part is not None) for part in backward.gradients]
-        backward.gradients = []
-        if self.ranks.group is not None:
-            tail = gradient.new_tensor([0.0, loss, *flags])
-            mean = self.ranks.mean(torch.cat([gradient, tail]))
-            gradient, tail = mean.split([len(gradient), len(tail)])
-            failed, loss, *flags = tail.tolist()
-            if failed:
-                raise RuntimeError("The closure raised an exception on another rank; see its log.")
-        return loss, gradient, [index for index, flag in enumerate(flags) if flag]
 
     def _point(self, x: Tensor, loss: float, closure_gradient: Tensor, backward: Backward) -> Point:
         gradient = closure_gradient

@@ -7,14 +7,14 @@ from torch.optim.optimizer import ParamsT
 
 from ..checkpoint.schema import RunState
 from ..curvature.base import Request
-from ..methods.adaptive import AdaptiveMethod
+from ..methods.adaptive import AdaptiveMethod, SearchState
 from ..methods.context import Outcome, StepContext
 from ..methods.descent import StepRule
 from ..monitor.report import Logger
 from ..objective.capture import Closure
 from ..objective.objective import Recording
 from ..objective.point import Point
-from ..search import NAMES, Search, named_search
+from ..search import NAMES, Search, named_search, refines
 from ..stochastic.switch import AdaptiveState, expects_minibatch, switching_step
 from .arguments import (
     Options,
@@ -92,6 +92,16 @@ class AdaptiveNewton(NewtonOptimizer):
         if isinstance(search, str):
             return AdaptiveMethod(self._rule, named_search(search, H), H, fixed=search == "fixed")
         return AdaptiveMethod(self._rule, search, H)
+
+    def _is_self_tuning(self, state: AdaptiveState, minimizing: bool) -> bool:
+        batches = expects_minibatch(self._options.minibatch, state, minimizing)
+        return refines(self._adaptive_method.search) and not batches
+
+    def _after_detour(self, state: AdaptiveState, end: Point, trusted: bool) -> AdaptiveState:
+        return AdaptiveState(
+            SearchState(state.search.H if trusted else None),
+            evidence=state.evidence.leaving(end, careful=False),
+        )
 
     def _request(self) -> Request:
         return replace(super()._request(), name=self._options.curvature)

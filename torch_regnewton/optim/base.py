@@ -3,7 +3,6 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -15,20 +14,24 @@ from ..curvature.base import Request
 from ..curvature.choice import Curvatures, CurvatureState
 from ..geometry import EUCLIDEAN, check_geometry
 from ..methods.context import Outcome, StepContext
+from ..methods.driver import Method, drive
 from ..methods.fingerprint import Fingerprint, changes_since
 from ..methods.precision import RunHistory
-from ..methods.stopping import StoppingRule
+from ..methods.stopping import StoppingRule, grad_norm
 from ..monitor import messages
 from ..monitor.progress import progress_bar
 from ..monitor.report import StepReport
 from ..monitor.warnings import warn
 from ..objective.backward import release
 from ..objective.capture import Closure, twice_differentiable
-from ..objective.objective import ClosureTraits, Objective, Recording
+from ..objective.hooks import muted_hooks
+from ..objective.objective import Objective, Recording
 from ..objective.point import Point
 from ..objective.ranks import Ranks
+from ..objective.traits import ClosureTraits, TraitsChanged
 from .arguments import (
     Options,
+    RestartOptions,
     check_choice,
     check_count,
     check_dense_size,
@@ -84,24 +87,30 @@ class NewtonOptimizer(Optimizer):
             self._check_closure_free()
         elif not callable(closure):
             raise messages.not_callable(closure)
-        before = self._run
-        objective = self._objective(closure, before)
-        try:
-            with torch.no_grad(), twice_differentiable():
-                point = self._first_point(objective)
-                if point is None:
-                    return objective.returned
-                self._run = after = self._take_step(objective, point, before, started)
-        except BaseException:
-            self._run = before
-            self._cache.clear()
-            objective.abort()
-            raise
-        finally:
-            if self._minimizing is None:
-                self._announce_changes()
-                release([objective.returned])
-        assert after.report is not None
+        before = run = self._run
+        after = objective = None
+        while after is None:
+            objective = self._objective(closure, run, objective)
+            try:
+                hooked = () if run.closure.own_gradient else objective.trainable
+                with torch.no_grad(), twice_differentiable(), muted_hooks(hooked):
+                    if (point := self._first_point(objective)) is None:
+                        return objective.returned
+                    self._run = after = self._take_step(objective, point, run, started)
+            except BaseException as error:
+                self._run = before
+                self._cache.clear()
+                objective.abort()
+                if not isinstance(error, TraitsChanged):
+                    raise
+                run = replace(run, closure=objective.traits)
+                for p in objective.trainable:
+                    p.grad = None
+            finally:
+                if self._minimizing is None:
+                    self._announce_changes()
+                    release([objective.returned])
+        assert after.report is not None and objective is not None
         for logger in self._options.loggers:
             logger(after.report)
         return objective.returned
@@ -187,9 +196,18 @@ class NewtonOptimizer(Optimizer):
         """One step of the method from `point`."""
         raise NotImplementedError
 
-    def _is_saddle(self, context: StepContext, state: Any, point: Point) -> bool:
+    def _is_saddle(self, context: StepContext, point: Point, state: Any) -> bool:
         """Whether to go on from a point whose gradient is small enough to stop."""
         return False
+
+    def _is_self_tuning(self, state: Any, minimizing: bool) -> bool:
+        """The user asked for a minimum, and not for a paper's iterates, so any step is welcome."""
+        options = self._options
+        return isinstance(options, RestartOptions) and options.H is None and options.restart
+
+    def _after_detour(self, state: Any, end: Point, trusted: bool) -> Any:
+        """What still holds of the method's state after a step that was not its own."""
+        return self._State()
 
     def _request(self) -> Request:
         options = self._options
@@ -209,9 +227,16 @@ class NewtonOptimizer(Optimizer):
 
     # The phases of a step.
 
-    def _objective(self, closure: Closure | None, run: RunState) -> Objective:
-        kind, recording = self._objective_kind(), self._recording(run, closure)
-        return kind(closure, self.param_groups, recording, run.closure, self._ranks, self._cache)
+    def _objective(
+        self, closure: Closure | None, run: RunState, abandoned: Objective | None
+    ) -> Objective:
+        recording, groups = self._recording(run, closure), self.param_groups
+        objective = self._objective_kind()(
+            closure, groups, recording, run.closure, self._ranks, self._cache, self._warn_once
+        )
+        if abandoned is not None:
+            objective.closure_calls, objective.hvps = abandoned.closure_calls, abandoned.hvps
+        return objective
 
     def _first_point(self, objective: Objective) -> Point | None:
         if self._minimizing is not None and self._minimizing.last is not None:
@@ -231,20 +256,15 @@ class NewtonOptimizer(Optimizer):
     ) -> RunState:
         number = run.report.step + 1 if run.report else 1
         context = self._context(objective, point, run, number)
-        state, rest = run.method or self._State(), run.rest if context.continued else None
-        rule = self._stopping_rule(context, state)
-        if rest or rule.is_met(point):
-            outcome = Outcome(point, H=run.report.H if run.report else math.nan)
-            status, history = rule.status(point, rest or "converged"), context.history
-            state = state if context.continued else None  # it has not seen the change
-        else:
-            state, outcome = self._advance(context, point, state)
-            history = context.history.after_step(point, outcome.point)
-            rule = self._stopping_rule(replace(context, history=history), state)
-            rest = rule.rest(outcome)
-            status = rule.status(outcome.point, rest)
+        state, rest = run.method or self._State(), run.rest
+        gtol, last_step = None, False
+        if self._minimizing is not None:
+            gtol, last_step = self._minimizing.gtol, self._minimizing.steps_left == 0
+        method = Method(self._advance, self._is_saddle, self._after_detour)
+        rule = StoppingRule(gtol, last_step)
+        progress = drive(method, rule, context, point, state, run.detours, rest)
 
-        end = outcome.point
+        outcome, status, end = progress.outcome, progress.status, progress.outcome.point
         objective.finish(end)
         if self._minimizing is not None:
             self._minimizing.last = end, objective
@@ -252,9 +272,9 @@ class NewtonOptimizer(Optimizer):
         report = StepReport(
             step=number,
             loss=end.loss if objective.has_loss else math.nan,
-            grad_norm=rule.grad_norm(end),
+            grad_norm=grad_norm(context, end),
             step_norm=float(geometry.norm(end.x - point.x)),
-            H=outcome.H,
+            H=run.report.H if progress.idle and run.report else outcome.H,
             damping=outcome.damping,
             trials=outcome.trials,
             hvps=objective.hvps,
@@ -266,12 +286,22 @@ class NewtonOptimizer(Optimizer):
         )
         fingerprint = None if objective.closure is None else Fingerprint.of(end)
         curvature = context.curvatures.state
-        return RunState(report, state, curvature, objective.traits, history, fingerprint, rest)
+        return RunState(
+            report,
+            progress.state,
+            curvature,
+            objective.traits,
+            progress.history,
+            fingerprint,
+            progress.rest,
+            progress.detours,
+        )
 
     def _context(
         self, objective: Objective, point: Point, run: RunState, number: int
     ) -> StepContext:
         history, curvature, options = run.history, run.curvature, self._options
+        minimizing = self._minimizing is not None
         loss_jump, continued = changes_since(run.fingerprint, point, history)
         if not (continued := objective.ranks.all(continued, point.x)):
             history, curvature = RunHistory(), curvature.after_change()
@@ -284,14 +314,9 @@ class NewtonOptimizer(Optimizer):
             history.including(point),
             loss_jump,
             continued,
-            minimizing=self._minimizing is not None,
+            minimizing,
+            self._is_self_tuning(run.method or self._State(), minimizing),
         )
-
-    def _stopping_rule(self, context: StepContext, state: Any) -> StoppingRule:
-        is_saddle, minimizing = partial(self._is_saddle, context, state), self._minimizing
-        if minimizing is None:
-            return StoppingRule(context, is_saddle)
-        return StoppingRule(context, is_saddle, minimizing.gtol, minimizing.steps_left == 0)
 
     def _announce_changes(self) -> None:
         """Steps write past autograd's version counters; let stale graphs fail as they should."""

@@ -6,10 +6,13 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from ..checkpoint.schema import RunState
 from ..curvature.base import Request
 from ..methods.concordant import Concordant, LocalNorm
 from ..methods.context import Halt, Outcome, StepContext
 from ..monitor.report import Logger
+from ..objective.capture import Closure
+from ..objective.objective import Recording
 from ..objective.point import Point
 from ..subproblem.newton import NotPositiveDefinite
 from .arguments import (
@@ -72,10 +75,10 @@ class ConcordantNewton(NewtonOptimizer):
         except NotPositiveDefinite:
             raise self._not_positive_definite() from None
         if outcome.halt is Halt.SOLVED:
-            self._is_saddle(context, state, outcome.point)
+            self._is_saddle(context, outcome.point, state)
         return state, outcome
 
-    def _is_saddle(self, context: StepContext, state: Any, point: Point) -> bool:
+    def _is_saddle(self, context: StepContext, point: Point, state: Any) -> bool:
         """A Krylov space grown from g can miss negative curvature, so look before stopping."""
         if LocalNorm(self._concordant, context, point).finds_negative_curvature():
             raise self._not_positive_definite()
@@ -85,9 +88,18 @@ class ConcordantNewton(NewtonOptimizer):
     def _concordant(self) -> Concordant:
         return Concordant(self._options.M, self._options.adaptive)
 
+    def _is_self_tuning(self, state: Any, minimizing: bool) -> bool:
+        return self._options.adaptive
+
+    def _after_detour(self, state: Any, end: Point, trusted: bool) -> Any:
+        return self._State(state.M, state.decrement)
+
     def _request(self) -> Request:
         # Step lengths come from the Hessian itself here, so its products must be exact.
         return replace(super()._request(), exact=True)
+
+    def _recording(self, run: RunState, closure: Closure | None) -> Recording:
+        return replace(super()._recording(run, closure), takes_prox=False)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         if group["prox"] is not None:

@@ -26,6 +26,6 @@ class CubicNewton(AdaptiveNewton):
     _rule = CUBIC
     _solvers = ("auto", "lanczos", "dense")
 
-    def _is_saddle(self, context: StepContext, state: AdaptiveState, point: Point) -> bool:
+    def _is_saddle(self, context: StepContext, point: Point, state: AdaptiveState) -> bool:
         model = model_at(self._adaptive_method, context, point, state.search)
         return is_saddle(model, state.search.H)

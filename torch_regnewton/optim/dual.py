@@ -71,6 +71,7 @@ class DualNewton(NewtonOptimizer):
         options = DualOptions(
             H=check_H(H),
             restart=restart,
+            geometry="auto" if H is None and restart else "euclidean",
             operator=check_flag("operator", operator),
             solver=solver,
             tuned=tuned,

@@ -40,6 +40,7 @@ class Prox(Protocol):
 class CustomTerm(Term):
     """Finds the rest of a `Term` by calling the proximal map."""
 
+    one_step = True
     blur = 1 / _MAPPING_REACH
 
     def __init__(self, own: Prox) -> None:
@@ -67,17 +68,17 @@ class CustomTerm(Term):
         # As the step vanishes, a proximal map becomes the projection on ψ's domain.
         return self.prox(x, torch.finfo(x.dtype).tiny ** 0.5)
 
-    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def subgradient(self, x: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
         """The gradient mapping (Nesterov 2013), which is zero exactly where x is stationary."""
         size = float(x.norm()) or 1.0
         steepness = float(gradient.norm()) + abs(self.value(x)) / size
-        step = _MAPPING_REACH * size / (steepness or 1.0)
-        return (x - self.prox(x - step * gradient, step)) / step
+        t = _MAPPING_REACH * size / (steepness or 1.0)
+        return (x - self.prox(x - t * gradient, t)) / t
 
     def face(self, x: Tensor, slope: Tensor, step: Tensor) -> Face:
         """Semismooth Newton on z, where x = prox(z), with the Jacobian J by differences.
 
-        J's root is out of reach, so S = J and the system is (JAJ + (J − J²)/t)·v.
+        With S = J the system is (JAJ + (J − J²)/t)·v.
         """
         size, steepness = float(x.norm()), float(slope.norm())
         # A step this long sets z well apart from the kinks, and stops a move at the first of them.

@@ -1,7 +1,8 @@
 """The ψ of all parameters together, on the flat vector."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -9,24 +10,35 @@ from torch import Tensor
 
 from ..linalg.operator import Operator
 from .catalogue import bind
-from .term import Face, Term
+from .pinned import Pinned
+from .sets import Box
+from .term import Face, Term, like
 
 
 class Penalty:
     """The sum of each tensor's ψ. `entries` pairs every parameter, in order, with its prox."""
 
-    def __init__(self, entries: Iterable[tuple[Any, Tensor]]) -> None:
+    def __init__(
+        self, entries: Iterable[tuple[Any, Tensor]], held: Sequence[Tensor | None] = ()
+    ) -> None:
+        """`held` may give each parameter a mask of entries that stay as they are now."""
         self._terms: list[Term] = []
         self._places: list[tuple[slice, torch.Size]] = []
         self._parameter_eps = 0.0
         start = 0
-        for prox, parameter in entries:
+        for (prox, parameter), mask in zip_longest(entries, held):
             stop = start + parameter.numel() * (2 if parameter.is_complex() else 1)
-            if prox is not None and stop > start:
-                self._terms.append(bind(prox, parameter))
+            term = None if prox is None or stop == start else bind(prox, parameter)
+            if term := term if mask is None else Pinned.of(term, parameter, mask):
+                self._terms.append(term)
                 self._places.append((slice(start, stop), parameter.shape))
                 self._parameter_eps = max(self._parameter_eps, torch.finfo(parameter.dtype).eps)
             start = stop
+
+    @property
+    def is_box(self) -> bool:
+        """ψ only bounds single entries, so between the bounds the problem is smooth."""
+        return all(isinstance(term, Box) for term in self._terms)
 
     def value(self, x: Tensor) -> float:
         return math.fsum(term.value(part) for term, part in zip(self._terms, self._parts(x)))
@@ -41,15 +53,20 @@ class Penalty:
         return self._join(x, (term.prox(part, t) for term, part, t in parts))
 
     def admissible(self, steps: Tensor) -> Tensor:
-        """`steps`, evened out over each tensor whose ψ couples its entries."""
+        """`steps`, evened out over each tensor whose ψ takes only one."""
         parts = zip(self._terms, self._parts(steps))
-        evened = (t if term.separable else (1 / (1 / t).mean()).expand_as(t) for term, t in parts)
+        evened = ((1 / (1 / t).mean()).expand_as(t) if term.one_step else t for term, t in parts)
         return self._join(steps, evened)
 
-    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def admits(self, steps: float | Tensor) -> bool:
+        return not isinstance(steps, Tensor) or torch.allclose(
+            self.admissible(steps), steps, atol=0
+        )
+
+    def subgradient(self, x: Tensor, gradient: Tensor, steps: float | Tensor = 1.0) -> Tensor:
         """The shortest element of gradient + ∂ψ(x); for the user's own ψ, an estimate of it."""
-        parts = zip(self._terms, self._parts(x), self._parts(gradient))
-        return self._join(gradient, (term.subgradient(part, g) for term, part, g in parts))
+        parts = zip(self._terms, self._parts(x), self._parts(gradient), self._steps(steps, x))
+        return self._join(gradient, (term.subgradient(*arguments) for term, *arguments in parts))
 
     def subgradient_error(self, eps: float) -> float:
         """Its rounding error relative to the gradient, if the flat vector's own is `eps`."""
@@ -72,6 +89,7 @@ class Penalty:
             land,
             slope=self._join(zeros, (face.slope for face in faces)),
             spread=self._operator([face.spread for face in faces], weights.mul),
+            gather=self._operator([face.gather or face.spread for face in faces], weights.mul),
             bend=self._operator([face.bend for face in faces], torch.zeros_like),
             bend_diagonal=self._join(zeros, (face.bend_diagonal for face in faces)),
             needs_guess=any(face.needs_guess for face in faces),
@@ -100,9 +118,12 @@ class Penalty:
         return (x[place].view(shape) for place, shape in self._places)
 
     def _steps(self, step: float | Tensor, x: Tensor) -> Iterator[Tensor]:
-        steps = step if isinstance(step, Tensor) else x.new_full((), step).expand_as(x)
+        steps = like(step, x)
         for term, (place, shape) in zip(self._terms, self._places):
-            yield steps[place].view(shape) if term.separable else steps[place.start]
+            if steps.dim() == 0:
+                yield steps
+            else:
+                yield steps[place.start] if term.one_step else steps[place].view(shape)
 
     def _join(self, rest: Tensor, parts: Iterable[Tensor | None]) -> Tensor:
         """`rest`, with the parts that are not None written over a copy of it."""

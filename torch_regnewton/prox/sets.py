@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .term import Face, Term, like, numbers, require_shape
+from ..linalg.operator import Operator
+from .term import Face, Term, like, numbers, require_shape, unit_root
 
 
 @dataclass(eq=False)
@@ -21,7 +22,6 @@ class Box(Term):
 
     lower: float | Tensor | None = None
     upper: float | Tensor | None = None
-    separable = True
 
     def __post_init__(self) -> None:
         self._checked()
@@ -43,7 +43,7 @@ class Box(Term):
     def project(self, x: Tensor) -> Tensor:
         return x.clamp(*self._bounds(x))
 
-    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def subgradient(self, x: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
         lower, upper = self._bounds(x)
         blocked = torch.where(gradient > 0, x <= lower, x >= upper)
         return gradient.masked_fill(blocked, 0)
@@ -117,29 +117,30 @@ class Ball(Term):
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         # Aim just inside, so that rounding to the parameter's dtype cannot leave the ball.
         length, limit = _length(x), self.radius * (1 - self._eps / 2)
-        return x if length <= limit else x * (limit / length)
+        if length <= limit or _is_one(step):
+            return x if length <= limit else x * (limit / length)
+        weight = 1 / like(step, x)
+        y = x * weight / (weight + unit_root(x * weight / limit, weight, tuple(range(x.dim()))))
+        return self.prox(y, 1.0)
 
     def project(self, x: Tensor) -> Tensor:
         return x if _length(x) <= self.radius * (1 + _slack(self._eps, x)) else self.prox(x, 1.0)
 
-    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return gradient + self._multiplier(x, -gradient) * x
+    def subgradient(self, x: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
+        return gradient + self._multiplier(x, -gradient, step) * x
 
     def face(self, x: Tensor, slope: Tensor, step: Tensor) -> Face:
-        multiplier = self._multiplier(x, slope)
         # On the sphere ψ acts like (multiplier/2)‖x‖², and the radial direction is held.
-        unit = x / _length(x) if multiplier else torch.zeros_like(x)
-        across = (1 + step * multiplier).rsqrt()
-
-        def scale(v: Tensor, factor: Tensor) -> Tensor:
-            return factor * (v - (unit * v).sum() * unit)
-
+        multiplier = self._multiplier(x, slope, step)
+        step = step / (1 + step * multiplier)
+        spread, gather, hold = _along_plane(x if multiplier else torch.zeros_like(x), step)
         return Face(
-            across.expand_as(x),
-            lambda v, guess: (self.prox(x + scale(v, across), step), guess),
-            spread=lambda v: scale(v, across),
-            bend=lambda v: (v - scale(v, across * across)) / step,
-            bend_diagonal=((1 - across * across) / step).expand_as(x),
+            torch.ones_like(x),
+            lambda v, guess: (self.prox(x + spread(v), step), guess),
+            spread=spread,
+            gather=gather,
+            bend=lambda v: multiplier * gather(spread(v)) + hold(v),
+            bend_diagonal=torch.full_like(x, multiplier),
             needs_guess=True,
         )
 
@@ -152,11 +153,11 @@ class Ball(Term):
             behind = Ball(max(self.radius - _length(move), 0.0)).prox(x, 1.0)
         return behind + move, behind
 
-    def _multiplier(self, x: Tensor, slope: Tensor) -> float:
+    def _multiplier(self, x: Tensor, slope: Tensor, step: Tensor) -> float:
         length = _length(x)
         if length == 0 or length < self.radius * (1 - _slack(self._eps, x)):
             return 0.0
-        return max(0.0, float((slope * x).sum())) / length / length
+        return max(0.0, float((slope * step * x).sum() / (step * x * x).sum()))
 
 
 @dataclass(eq=False)
@@ -180,32 +181,37 @@ class Simplex(Term):
         return bound
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
-        x = x - x.max()
-        y = (x - _threshold(x.flatten(), x.new_empty(0), total=1.0)).clamp_min(0)
+        step, everywhere = like(step, x).expand_as(x), torch.ones_like(x, dtype=torch.bool)
+        for _ in range(2):  # the second pass recovers the digits that a large shift cost the first
+            x = x - step * _threshold(x, step, everywhere, total=1.0)
+        y = x.clamp_min(0)
         return y / y.sum()
 
     def project(self, x: Tensor) -> Tensor:
         feasible = (x.min() >= 0) & ((x.sum() - 1).abs() <= _slack(self._eps, x))
         return x if feasible else self.prox(x, 1.0)
 
-    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def subgradient(self, x: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
         # Minus the projection of −gradient on the cone of feasible directions.
         held = x <= 0
-        levelled = gradient + _threshold(-gradient[held], -gradient[~held], total=0.0)
+        levelled = gradient + _threshold(-step * gradient, step.expand_as(x), held, total=0.0)
         return levelled.masked_fill(held & (levelled > 0), 0)
 
     def face(self, x: Tensor, slope: Tensor, step: Tensor) -> Face:
         held = x <= 0
         free = (~held).to(x.dtype)
-        share = free / free.sum()
-
-        def level(v: Tensor) -> Tensor:
-            return free * (v - (share * v).sum())
+        spread, gather, hold = _along_plane(free, step)
 
         def land(v: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
-            return self.prox((x + level(v)).masked_fill_(held, -math.inf), step), guess
+            return self.prox((x + spread(v)).masked_fill_(held, -math.inf), step), guess
 
-        return Face(free, land, spread=level, bend=lambda v: (v - level(v)) / step)
+        return Face(
+            free,
+            land,
+            spread=lambda v: spread(free * v),
+            gather=lambda r: free * gather(r),
+            bend=lambda v: hold(v) + held * v / step,
+        )
 
     def reach(self, direction: Tensor) -> float:
         return float(1 / (direction - direction.mean()).abs().sum())
@@ -218,11 +224,28 @@ class Simplex(Term):
         return x * (1 - gain.sum()) + gain, x * (1 - loss.sum()) + loss
 
 
-def _threshold(clipped: Tensor, unclipped: Tensor, total: float) -> Tensor:
-    """The τ with Σ max(clipped − τ, 0) + Σ(unclipped − τ) = total."""
-    sums = torch.cat([clipped.new_zeros(1), clipped.sort(descending=True).values]).cumsum(0)
-    counts = torch.arange(len(sums), device=sums.device) + len(unclipped)
-    return ((sums + (unclipped.sum() - total)) / counts).max()
+def _threshold(x: Tensor, step: Tensor, clipped: Tensor, total: float) -> Tensor:
+    """The τ for which the entries of x − τ·step add up to `total`, with some `clipped` at 0."""
+    x, step, clipped = x.reshape(-1), step.reshape(-1), clipped.reshape(-1)
+    order = torch.where(clipped, x / step, math.inf).argsort(descending=True)
+    candidates = (x[order].cumsum(0) - total) / step[order].cumsum(0)
+    sizes = torch.arange(1, len(x) + 1, device=x.device)
+    return candidates.masked_fill_(sizes < (~clipped).sum(), -math.inf).max()
+
+
+def _along_plane(normal: Tensor, step: Tensor) -> tuple[Operator, Operator, Operator]:
+    """S, Sᵀ and C for moves that keep normalᵀx, made up for by the entries with long steps."""
+    total = (step * normal * normal).sum().clamp_min(torch.finfo(normal.dtype).tiny)
+    share = step * normal / total
+    return (
+        lambda v: v - share * (normal * v).sum(),
+        lambda r: r - normal * (share * r).sum(),
+        lambda v: normal * ((normal * v).sum() / total),
+    )
+
+
+def _is_one(step: float | Tensor) -> bool:
+    return not isinstance(step, Tensor) or step.numel() == 1
 
 
 def _length(x: Tensor) -> float:

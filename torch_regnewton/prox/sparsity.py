@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .term import Face, Term, like, numbers, require_shape
+from .term import Face, Term, like, numbers, require_shape, unit_root
 
 
 @dataclass(eq=False)
@@ -20,7 +20,6 @@ class L1(Term):
     """
 
     weight: float | Tensor
-    separable = True
 
     def __post_init__(self) -> None:
         _weights(self.weight)
@@ -36,7 +35,7 @@ class L1(Term):
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         return _shrink(x, like(self.weight, x) * step)
 
-    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def subgradient(self, x: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
         weight = like(self.weight, x)
         return torch.where(x == 0, _shrink(gradient, weight), gradient.addcmul(weight, x.sign()))
 
@@ -90,9 +89,12 @@ class GroupL1(Term):
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         norms, threshold = self._dot(x, x).sqrt(), like(self.weight, x) * step
+        if isinstance(step, Tensor) and step.dim():
+            length = unit_root(x, threshold, self._dims())  # of the result
+            return torch.where(length > 0, x * (length / (length + threshold)), 0)
         return torch.where(norms > threshold, x * (1 - threshold / norms), 0)
 
-    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def subgradient(self, x: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
         norms = self._dot(x, x).sqrt()
         moving = gradient + like(self.weight, x) * x / norms
         return torch.where(norms > 0, moving, self.prox(gradient, 1.0))
@@ -101,6 +103,8 @@ class GroupL1(Term):
         norms, weight = self._dot(x, x).sqrt(), like(self.weight, x)
         unit = torch.where(norms > 0, x / norms, 0)
         # A group's norm is straight along the group, and has curvature 1/‖x‖ across it.
+        step = step.expand_as(x).amin(self._dims(), keepdim=True)
+        bend = torch.where(weight > 0, weight / (norms + step * weight), 0)
         across = torch.where(weight > 0, (norms / (norms + step * weight)).sqrt(), 1)
 
         def scale(v: Tensor, factor: Tensor) -> Tensor:
@@ -115,8 +119,8 @@ class GroupL1(Term):
             land,
             slope=weight * unit,
             spread=lambda v: scale(v, across),
-            bend=lambda v: (v - scale(v, across * across)) / step,
-            bend_diagonal=((1 - across * across) / step).expand_as(x),
+            bend=lambda v: bend * (v - self._dot(unit, v) * unit),
+            bend_diagonal=bend.expand_as(x),
         )
 
     def _dims(self) -> tuple[int, ...]:

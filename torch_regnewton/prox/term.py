@@ -10,14 +10,15 @@ from torch import Tensor
 from ..linalg.operator import Operator, precise_dtype
 
 _MAX_ALTERNATIONS = 50  # they converge linearly or not at all, and a near miss does little harm
+_MAX_ROOT_STEPS = 100  # only a guard: each passes about one of the offsets' scales
 
 
 @dataclass(frozen=True)
 class Face:
     """The piece of ψ around a point on which ψ is smooth, in coordinates v with move Sv.
 
-    S is the square root of the Jacobian of the proximal map with step t. Newton's system for
-    rᵀd + ½dᵀAd + ψ on the face is then (SAS + (I − S²)/t)·v = −S(r + slope).
+    Newton's system for rᵀd + ½dᵀAd + ψ on the face is (SᵀAS + C)·v = −Sᵀ(r + slope). C is ψ's
+    curvature, and about 1/t for the step t along whatever S leaves out.
     """
 
     weights: Tensor
@@ -28,8 +29,10 @@ class Face:
     """ψ's gradient along the face, unless it is zero."""
     spread: Operator | None = None
     """v ↦ Sv, unless `weights` is all of S."""
+    gather: Operator | None = None
+    """r ↦ Sᵀr, unless S is symmetric."""
     bend: Operator | None = None
-    """v ↦ (I − S²)v/t, unless it may be left out."""
+    """v ↦ Cv, unless it may be left out."""
     bend_diagonal: Tensor | None = None
     """A diagonal close to `bend`, unless it is zero where `weights` is not."""
     needs_guess: bool = False
@@ -39,8 +42,8 @@ class Face:
 class Term:
     """ψ for one tensor. Every x has that tensor's shape, but may have a wider dtype."""
 
-    separable = False
-    """ψ is a sum over the entries, so each may have a step of its own."""
+    one_step = False
+    """All entries must share one step. Otherwise each may have its own, which undoes its units."""
     blur = 1.0
     """How much `subgradient` magnifies rounding errors."""
 
@@ -53,15 +56,15 @@ class Term:
         return 0.0
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
-        """argmin over y of ψ(y) + ‖y − x‖²/(2·step)."""
+        """argmin over y of ψ(y) + Σ (yᵢ − xᵢ)²/(2·stepᵢ)."""
         raise NotImplementedError
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest feasible point, which is x itself if only rounding speaks against it."""
         return x
 
-    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The shortest element of gradient + ∂ψ(x)."""
+    def subgradient(self, x: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
+        """The shortest element of gradient + ∂ψ(x), or nearly so, in the norm Σ stepᵢ·gᵢ²."""
         raise NotImplementedError
 
     def face(self, x: Tensor, slope: Tensor, step: Tensor) -> Face:
@@ -82,6 +85,24 @@ class Term:
                 break
             behind = self.project(ahead - move)
         return ahead, behind
+
+
+def unit_root(tops: Tensor, offsets: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """The least r ≥ 0 with ‖tops/(offsets + r)‖ ≤ 1, for norms along `dims`.
+
+    One over that norm is concave and nearly linear in r, so Newton's method rises to the root.
+    """
+    limits = torch.finfo(tops.dtype)
+    r = (tops.abs() - offsets).amax(dims, keepdim=True).clamp_min(0)
+    for _ in range(_MAX_ROOT_STEPS):
+        shifted = (offsets + r).clamp_min(limits.tiny)
+        squares = (tops / shifted).square()
+        total = squares.sum(dims, keepdim=True)
+        excess = (total.sqrt() - 1).clamp_min(0)
+        if not excess.max() > 2 * limits.eps:
+            break
+        r = r + excess * total / (squares / shifted).sum(dims, keepdim=True).clamp_min(limits.tiny)
+    return r
 
 
 def like(value: float | Tensor, x: Tensor) -> Tensor:

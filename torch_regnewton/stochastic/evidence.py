@@ -1,68 +1,113 @@
-"""Guess, from how the objective changes between steps, whether it is a stream of mini-batches."""
+"""Tell a stream of mini-batches from an objective that changes for other reasons.
+
+That the objective changes proves nothing: alternating minimization, multipliers, folds and a little
+dropout all change it. What marks batches is that a Newton step on one does no good on the next.
+"""
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ..methods.precision import loss_noise
+from ..objective.objective import Objective
 from ..objective.point import Point
 
 _PATIENCE = 8  # steps: scripts that reuse a batch do so only a few times
 _HARMLESS = 0.01  # of the gradient: what the most exact Newton solve leaves anyway
 _STEADY_COSINE = 0.9  # noise in more than a few dimensions almost never lines up so well
+_STRIKES = 2  # at the noise floor every other step does harm; a schedule may overshoot once
+_OVERFIT = 0.2  # of the loss: a small batch is fitted by far more, and a fold by far less
+_SIGNAL = 0.5  # of a short step's gain: if less carries over, the gradient is mostly noise
 
 
 @dataclass(frozen=True)
 class BatchEvidence:
-    """The evidence so far. A jump is the gradient that a step finds, less the one left to it.
-
-    A schedule makes successive jumps point the same way. New batches make them erratic: with
-    independent noise their cosine is about −½.
-    """
+    """The evidence so far. A jump is the gradient that a step finds, less the one left to it."""
 
     gradient: Tensor | None = None
     """The one that the last step left."""
     jump: Tensor | None = None
-    """The last one that mattered."""
+    """The last one that mattered, while steps are on batches."""
     fallback: Tensor | None = None
-    """The parameters at a lone erratic jump, in case the steps after it are fitting one batch."""
+    """The parameters from which the Newton steps on the present objective started."""
     largest_gradient: float = 0.0
     erratic: int = 0
-    """Erratic jumps since the objective was last calm for `_PATIENCE` steps or jumps."""
+    """Jumps that spoke for batches since `_PATIENCE` steps or jumps in a row did not."""
     steady: int = 0
-    """Steady jumps in a row."""
+    """Jumps in a row that did not."""
     unchanged: int = 0
     """Steps in a row without a jump."""
-
-    @property
-    def just_jumped(self) -> bool:
-        """The latest step found an erratic jump, which calls for one careful step."""
-        return self.steady == self.unchanged == 0
+    end: Tensor | None = None
+    """Where the Newton steps from `fallback` have led."""
+    fallback_loss: float = 0.0
+    gain: float = 0.0
+    """Of those steps, on their own objective."""
+    careful: bool = False
+    """They were one short step."""
 
     @property
     def is_a_pattern(self) -> bool:
         """Batches are changing, also if the next few steps reuse the same one."""
-        return self.erratic >= 2
+        return self.erratic >= _STRIKES
 
-    def after(self, point: Point, loss_jump: float | None) -> "BatchEvidence":
-        """Add what a step finds at its start. The first step counts as an erratic jump."""
-        largest = max(self.largest_gradient, point.gradient_size)
-        jump = None
-        if self.gradient is not None and self.gradient.shape == point.gradient.shape:
-            jump = point.gradient - self.gradient
-        if jump is not None and _is_negligible(jump, point, loss_jump, largest):
-            seen = replace(self, unchanged=self.unchanged + 1)
-        elif _are_aligned(jump, self.jump):
-            seen = replace(self, jump=jump, steady=self.steady + 1, unchanged=0)
+    def after(
+        self, objective: Objective, point: Point, loss_jump: float | None
+    ) -> tuple["BatchEvidence", Point]:
+        """Add what a step finds at its start. The point is earlier if steps are to be undone."""
+        seen = replace(self, largest_gradient=max(self.largest_gradient, point.gradient_size))
+        if (
+            self.gradient is None
+            or self.gradient.shape != point.gradient.shape
+            or (self.fallback is None and not self.is_a_pattern)
+        ):
+            return seen._starting_at(point), point
+        jump = point.gradient - self.gradient
+        if _is_negligible(jump, point, loss_jump, seen.largest_gradient):
+            seen = replace(seen, unchanged=self.unchanged + 1)
+        elif self.is_a_pattern:
+            # A schedule makes successive jumps point the same way; with noise their cosine is −½.
+            steady = _are_aligned(jump, self.jump) * (self.steady + 1)
+            seen = replace(seen, jump=jump, steady=steady, unchanged=0)
         else:
-            seen = BatchEvidence(jump=jump, erratic=self.erratic + 1)
-        calm = seen.unchanged >= _PATIENCE or seen.steady >= _PATIENCE
-        erratic, fallback = 0 if calm else seen.erratic, None
-        if erratic == 1 and self.erratic == 0:
-            fallback = point.x
-        elif erratic and self.erratic == 1 and loss_jump is not None:  # None: the user moved x
-            fallback = self.fallback
-        return replace(seen, fallback=fallback, largest_gradient=largest, erratic=erratic)
+            objective.check_repeatable(point)
+            strikes, earlier = self._harm(objective, point)
+            erratic, steady = self.erratic + strikes, 0 if strikes else self.steady + 1
+            seen = replace(seen, erratic=erratic, steady=steady, unchanged=0)._starting_at(point)
+            if seen.is_a_pattern:
+                undo = loss_jump is not None and earlier.loss < point.loss  # None: the user moved x
+                return replace(seen, fallback=None, end=None), earlier if undo else point
+        if max(seen.unchanged, seen.steady) >= _PATIENCE and seen.erratic:
+            seen = replace(seen, erratic=0, steady=0, jump=None)._starting_at(point)
+        return seen, point
+
+    def leaving(self, end: Point, careful: bool) -> "BatchEvidence":
+        """Add where a step has ended."""
+        if self.fallback is None:
+            return replace(self, gradient=end.gradient)
+        gain = self.fallback_loss - end.loss
+        return replace(self, gradient=end.gradient, end=end.x, gain=gain, careful=careful)
+
+    def _starting_at(self, point: Point) -> "BatchEvidence":
+        return replace(self, fallback=point.x, fallback_loss=point.loss)
+
+    def _harm(self, objective: Objective, point: Point) -> tuple[int, Point]:
+        """Strikes against the steps since `fallback`, and the new objective there."""
+        start, end = self.fallback, self.end
+        if start is None or end is None or self.gain <= loss_noise(point):
+            return 0, point
+        if torch.dist(point.x, end) > torch.dist(start, end):  # the user has set new parameters
+            return 0, point
+        earlier = objective.evaluate(objective.feasible(start))
+        if not earlier.finite:
+            return 0, point
+        carried = earlier.loss - point.loss
+        if self.careful:
+            return _STRIKES * (carried < _SIGNAL * self.gain), earlier
+        if carried < 0 and self.gain - carried > _OVERFIT * abs(point.loss):
+            return _STRIKES, earlier
+        # A script that takes several steps on each objective wants its minimum.
+        return int(carried < 0 and self.unchanged == 0), earlier
 
 
 def _is_negligible(jump: Tensor, point: Point, loss_jump: float | None, largest: float) -> bool:

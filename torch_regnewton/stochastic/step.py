@@ -18,7 +18,6 @@ from torch import Tensor
 from ..methods.context import Outcome
 from ..methods.descent import bounded
 from ..methods.learning_rate import has_lr, lr_scaler
-from ..monitor.warnings import warn
 from ..objective.objective import Objective
 from ..objective.point import Point
 from .moments import MEAN_MEMORY, SQUARE_MEMORY, Moments, newest_weight
@@ -27,13 +26,7 @@ _RESTRAINT, _RESTRAINT_STEPS = 3.0, 200  # chosen on the training runs of benchm
 # Of the loss and of ‖x‖: little enough to spare a pretrained model.
 _FIRST_GAIN, _FIRST_MOVE = 0.01, 0.04
 _MAX_TRIALS = 12  # each at least halves the step; a batch that needs more is skipped
-_CHECKED_STEPS = 5  # a closure that cannot repeat itself shows that at once
 _MAX_SURPRISE = 10.0  # one odd batch may move κ or the step by a decade, and no more
-
-_UNREPEATABLE = (
-    "The closure gave two different losses at the same parameters within one step, so curvature "
-    "cannot be measured and training will stall. Fetch the batch outside the closure."
-)
 
 
 @dataclass(frozen=True)
@@ -87,10 +80,8 @@ class _Trial:
 
 
 def minibatch_step(
-    objective: Objective, point: Point, state: MinibatchState, fallback: Tensor | None = None
+    objective: Objective, point: Point, state: MinibatchState
 ) -> tuple[MinibatchState, Outcome]:
-    if fallback is not None:
-        point = _better_start(objective, point, fallback)
     averages = replace(state.averages, count=state.averages.count + 1)
     mean_square = float(point.gradient @ point.gradient) / len(point.x)
     mean_square = averages.blend(averages.mean_square, mean_square, SQUARE_MEMORY)
@@ -108,8 +99,8 @@ def minibatch_step(
     restraint = _RESTRAINT * math.sqrt(1 + averages.count / _RESTRAINT_STEPS)
     first = curvature * (1 + restraint * math.sqrt(grad_norm / averages.grad_norm))
     trial, stiffness, trials = _shorten_until_safe(objective, point, model, first)
-    if trials > 2 and averages.count <= _CHECKED_STEPS:
-        _check_repeatable(objective, point)
+    if trials > 1:
+        objective.check_repeatable(point)
     if trial.weight > 0:
         # At a kink, the shorter the step the larger the curvature seems.
         measured = min(abs(trial.curvature), _MAX_SURPRISE * first)
@@ -120,13 +111,6 @@ def minibatch_step(
     if trial.overshoot <= 1:
         outcome = replace(outcome, point=trial.point, min_curvature=trial.curvature)
     return MinibatchState(averages, moments), outcome
-
-
-def _better_start(objective: Objective, point: Point, fallback: Tensor) -> Point:
-    """Undo the Newton steps on the previous batch if this one, which they never saw, says so."""
-    penalty = objective.penalty
-    earlier = objective.evaluate(fallback if penalty is None else penalty.project(fallback))
-    return earlier if earlier.finite and earlier.loss < point.loss else point
 
 
 def _update_model(
@@ -196,12 +180,3 @@ def _try(objective: Objective, point: Point, model: _Model, stiffness: float) ->
         return _Trial(new, math.inf, weight, math.inf)
     bend = float((new.x - point.x) @ (new.gradient - point.gradient)) * stiffness
     return _Trial(new, bend / weight * stiffness, weight, abs(bend) / gain)
-
-
-def _check_repeatable(objective: Objective, point: Point) -> None:
-    again = objective.evaluate(point.x)
-    if (
-        again.loss != point.loss
-        and (again.gradient - point.gradient).norm() > point.gradient_size / 4
-    ):
-        warn(_UNREPEATABLE)

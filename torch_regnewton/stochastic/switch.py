@@ -44,28 +44,29 @@ def switching_step(
         )
         return replace(state, search=search, forecast=forecast), outcome
 
-    minibatch = expects_minibatch(told, state, context.minimizing)
-    evidence, careful, averages = BatchEvidence(), False, None
+    evidence, minibatch, careful, averages = BatchEvidence(), bool(told), False, None
     if told is None and not context.minimizing:
-        evidence = state.evidence.after(point, context.loss_jump)
-        careful = evidence.just_jumped and point.gradient_size > 0  # else it is a saddle
-        minibatch |= careful and evidence.is_a_pattern
+        unknown = state.evidence.fallback is None and not state.evidence.is_a_pattern
+        careful = unknown and not context.continued and _may_be_pretrained(method, point)
+        evidence, point = state.evidence.after(context.objective, point, context.loss_jump)
+        # Without its graph, this point allows no Newton step, even if the batches have stopped.
+        minibatch = evidence.is_a_pattern or state.evidence.is_a_pattern
     if minibatch:
-        averages, outcome = minibatch_step(
-            context.objective, point, state.minibatch or MinibatchState(), evidence.fallback
-        )
-    elif careful and _may_be_pretrained(method, point):
+        averages = state.minibatch or MinibatchState()
+        averages, outcome = minibatch_step(context.objective, point, averages)
+    elif careful:
         outcome = _careful_step(method, context, point, search)
     else:
         search, outcome = adaptive_step(method, context, point, search)
     if told is None:
-        evidence = replace(evidence, gradient=outcome.point.gradient)
+        evidence = evidence.leaving(outcome.point, careful)
     return AdaptiveState(search, state.forecast, evidence, averages), outcome
 
 
 def _may_be_pretrained(method: AdaptiveMethod, point: Point) -> bool:
     """Whether a full step on what may be one small batch could destroy anything."""
-    return method.given_H is None and len(point.x) > _FEW_PARAMETERS and bool(point.x.any())
+    unset = not point.x.any() or point.gradient_size == 0  # the second is a saddle
+    return method.given_H is None and len(point.x) > _FEW_PARAMETERS and not unset
 
 
 def _careful_step(
@@ -74,7 +75,7 @@ def _careful_step(
     """A step with so large an H that it gains only a small part of the loss."""
     model = model_at(method, context, point, state)
     geometry, rule = model.geometry, method.rule
-    grad_norm = geometry.dual_norm(point.subgradient)
+    grad_norm = model.grad_norm
     reach = min((abs(point.loss) or grad_norm) / grad_norm, geometry.norm(point.x))
     H = H_for_length(_CAREFUL_GAIN * reach, grad_norm)
     propose = partial(rule.propose, model, grad_norm)

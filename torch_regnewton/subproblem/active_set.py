@@ -85,7 +85,7 @@ class ActiveSet:
             torch.finfo(bowl.dtype).tiny ** 0.5
         )
         self._steps = self._penalty.admissible(1 / self._scales)
-        size, rounding = self._size(problem.subgradient), self._size(problem.gradient_error)
+        size, rounding = self._residual(), self._size(problem.gradient_error)
         self._goal = max(tolerance * size, rounding)
         self._forcing = max(tolerance, _LOOSE)
         self._boldness = 1.0
@@ -151,7 +151,7 @@ class ActiveSet:
         return self._residual() <= self._goal
 
     def _residual(self) -> float:
-        return self._size(self._penalty.subgradient(self.best.y, self.best.gradient))
+        return self._size(self._penalty.subgradient(self.best.y, self.best.gradient, self._steps))
 
     def _size(self, gradient: Tensor) -> float:
         return float((gradient * self._scales.rsqrt()).norm())
@@ -189,10 +189,10 @@ class ActiveSet:
             system, precondition = self._system(at, tether)
             gradient = at.gradient.addcmul(tether, at.y - start.y)
             v, promise = system.solve(gradient, precondition, self._forcing, enough)
-            if promise <= 0:
+            move = system.spread(v)
+            if promise <= 0 or not move.any():
                 landed = True
                 break
-            move = system.spread(v)
             if count == 0:
                 promised, flatness = promise, 2 * promise / float(self._scales @ move.square())
                 enough = self._forcing**2 * (promise - min(start.value, 0))

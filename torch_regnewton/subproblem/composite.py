@@ -1,12 +1,12 @@
 """Regularized and cubic steps with a penalty, a constraint or a scaling function."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from ..geometry import Geometry, Metric
+from ..geometry import EUCLIDEAN, Geometry, Metric
 from ..linalg.lanczos import probe
 from ..linalg.operator import Curvature, read
 from ..prox import Penalty
@@ -32,6 +32,14 @@ def composite_model(
 ) -> Model:
     """Each face has a system of its own, so "lanczos" has no basis to share and means "cg"."""
     return CompositeModel(x, gradient, curvature, geometry, penalty, solver == "dense", tolerance)
+
+
+def shortest_subgradient(
+    penalty: Penalty, geometry: Geometry, x: Tensor, gradient: Tensor
+) -> Tensor:
+    """In the norm of a metric's diagonal, so that a stiff entry's error stays out of the others."""
+    weighted = isinstance(geometry, Metric) and geometry is not EUCLIDEAN
+    return penalty.subgradient(x, gradient, 1 / geometry.diagonal(x) if weighted else 1.0)
 
 
 class CompositeModel:
@@ -87,8 +95,9 @@ class CompositeModel:
         """argmin q(s) + (H/6)‖s‖³ + ψ (Nesterov 2006, 3.1); a local one if G is indefinite."""
         if self._may_hide_saddle:
             self.finds_negative_curvature(100 * self._problem.eps)
+        slope = shortest_subgradient(self._penalty, self._geometry, self._x, self._gradient)
         # If G ⪰ 0, this bounds λ = H‖s‖/2.
-        most_damping = math.sqrt(H / 2) * self._geometry.dual_norm(self._problem.subgradient) ** 0.5
+        most_damping = math.sqrt(H / 2) * self._geometry.dual_norm(slope) ** 0.5
         least_damping = max(most_damping / 10, -self._least_curvature)
         regularizer = CubicRegularizer(self._geometry, self._x, H, least_damping)
         best = self._solve(regularizer, self._last)
@@ -161,7 +170,7 @@ class CompositeModel:
         vector = end.y - self._x
         norm = self._geometry.norm(vector)
         along = float(vector @ end.product) / norm / norm if norm else 0.0
-        residual = self._problem.penalty.subgradient(end.y, end.gradient)
+        residual = shortest_subgradient(self._penalty, self._geometry, end.y, end.gradient)
         damping, share, unexplained = regularizer.damping(end.y), 1.0, 0.0
         if norm and not isinstance(self._geometry, Metric):
             distance, pull = self._geometry.bregman(self._x, end.y)
@@ -179,4 +188,20 @@ class CompositeModel:
             residual=self._geometry.dual_norm(residual) + unexplained,
             penalty_slope=residual - end.gradient,
             bregman_share=share,
+            solve=partial(self._correction, end, damping) if self._corrects else None,
         )
+
+    @property
+    def _corrects(self) -> bool:
+        return self._dense and self._penalty.is_box and isinstance(self._geometry, Metric)
+
+    def _correction(self, end: Iterate, damping: float, gradient: Tensor, step: Tensor) -> Tensor:
+        """`Step.solve` on the entries that `end` left between their bounds."""
+        metric = self._geometry
+        assert isinstance(metric, Metric)
+        free = self._penalty.face(end.y, -end.gradient, torch.ones_like(step)).weights != 0
+        solve = self._problem.curvature.restricted(
+            torch.where(free, damping * metric.diagonal(step), math.inf)
+        )
+        assert solve is not None
+        return -solve(gradient + damping * metric.apply(step))

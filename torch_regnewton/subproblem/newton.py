@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..geometry import EUCLIDEAN
+from ..geometry import EUCLIDEAN, Metric
 from ..linalg.cg import conjugate_gradients
 from ..linalg.lanczos import Lanczos
 from ..linalg.operator import Curvature, Operator, read
@@ -21,9 +21,15 @@ class NewtonSystem:
     """u ↦ G⁻¹u. A dense G that is within `slack` of positive definite, relatively, is let pass."""
 
     def __init__(
-        self, curvature: Curvature, like: Tensor, solver: str, tolerance: float, slack: float
+        self,
+        curvature: Curvature,
+        like: Tensor,
+        metric: Metric,
+        solver: str,
+        tolerance: float,
+        slack: float,
     ) -> None:
-        self._curvature, self._like = curvature, like
+        self._curvature, self._like, self._metric = curvature, like, metric
         self._solver, self._tolerance, self._slack = solver, tolerance, slack
 
     def solve(self, u: Tensor) -> Tensor:
@@ -47,7 +53,7 @@ class NewtonSystem:
 
     @cached_property
     def _preconditioner(self) -> Operator:
-        return self._curvature.preconditioner(0.0, EUCLIDEAN) or EUCLIDEAN.solve
+        return self._curvature.preconditioner(0.0, EUCLIDEAN) or self._metric.solve
 
     def _by_cg(self, u: Tensor) -> Tensor:
         path = conjugate_gradients(
@@ -65,12 +71,14 @@ class NewtonSystem:
         stiffest = max(
             (float(p.norm() / s.norm()) for s, p in zip(path.legs, path.products)), default=0.0
         )
-        if direction @ product <= -self._slack * stiffest * (direction @ direction):
+        if not path.legs or direction @ product <= -self._slack * stiffest * (
+            direction @ direction
+        ):
             raise NotPositiveDefinite
         return torch.stack(path.legs).sum(0)
 
     def _by_lanczos(self, u: Tensor) -> Tensor:
-        lanczos = Lanczos(self._curvature, u, EUCLIDEAN)
+        lanczos = Lanczos(self._curvature, u, self._metric)
         lanczos.grow()
         while self._tolerance < lanczos.residual(0.0) < torch.inf and not lanczos.exhausted:
             lanczos.grow()

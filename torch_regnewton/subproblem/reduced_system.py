@@ -24,7 +24,7 @@ class Indefinite(Exception):
 
 @dataclass(frozen=True)
 class ReducedSystem:
-    """(SAS + (I − S²)/t)·v = −S(r + slope), where the model's Hessian is A = G + `added`."""
+    """(SᵀAS + C)·v = −Sᵀ(r + slope), where the model's Hessian is A = G + `added`."""
 
     face: Face
     curvature: Curvature
@@ -33,11 +33,14 @@ class ReducedSystem:
     def spread(self, v: Tensor) -> Tensor:
         return self.face.spread(v) if self.face.spread else self.face.weights * v
 
+    def gather(self, r: Tensor) -> Tensor:
+        return self.face.gather(r) if self.face.gather else self.spread(r)
+
     def hessian_times(self, move: Tensor) -> Tensor:
         return self.curvature(move) + self.added(move)
 
     def __call__(self, v: Tensor) -> Tensor:
-        product = self.spread(self.hessian_times(self.spread(v)))
+        product = self.gather(self.hessian_times(self.spread(v)))
         return product + self.face.bend(v) if self.face.bend else product
 
     def preconditioner(self, diagonal: Tensor, added: Tensor, resembles: Metric | None) -> Operator:
@@ -63,7 +66,7 @@ class ReducedSystem:
         self, gradient: Tensor, precondition: Operator, tolerance: float, enough: float
     ) -> tuple[Tensor, float]:
         """v and the decrease it promises. Errors that cost less than `enough` are not pursued."""
-        rhs = -self.spread(gradient if self.face.slope is None else gradient + self.face.slope)
+        rhs = -self.gather(gradient if self.face.slope is None else gradient + self.face.slope)
         (energy,) = read(rhs @ precondition(rhs))
         if energy <= 0:
             return torch.zeros_like(rhs), 0.0

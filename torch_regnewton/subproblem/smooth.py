@@ -8,7 +8,7 @@ from torch import Tensor
 from ..geometry import EUCLIDEAN, Metric
 from ..linalg.cg import conjugate_gradients
 from ..linalg.lanczos import Lanczos, probe
-from ..linalg.operator import Curvature, to_matrix
+from ..linalg.operator import Curvature
 from ..linalg.secular import minimize_cubic
 from ..linalg.spectrum import Spectrum, dense_spectrum, span_spectrum
 from .step import Step
@@ -132,7 +132,7 @@ class DenseModel(SmoothModel):
 
     def _probe(self) -> Spectrum:
         if self._spectrum is None:
-            metric = None if self._metric is EUCLIDEAN else to_matrix(self._metric.apply, self._x)
+            metric = None if self._metric is EUCLIDEAN else self._metric.matrix(self._x)
             self._spectrum = dense_spectrum(self._curvature.dense(self._x), self._gradient, metric)
         return self._spectrum
 

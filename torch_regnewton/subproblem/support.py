@@ -27,14 +27,15 @@ def support_point(
     damping = math.sqrt(beta) * math.sqrt(metric.dual_norm(slope))
     if penalty is None:
         return center + metric.solve(slope) / damping if damping else center
-    if metric is not EUCLIDEAN:
+    steps = 1.0 if metric is EUCLIDEAN else 1 / metric.diagonal(center)
+    if metric is not EUCLIDEAN and not (metric.is_diagonal and penalty.admits(steps)):
         model = composite_model(center, -slope, _Flat(), metric, penalty, "cg", EXACT_TOLERANCE)
         return model.cubic(2 * beta).target
 
     def point_at(damping: float) -> Tensor:
-        return penalty.prox(center + slope / damping, 1 / damping)
+        return penalty.prox(center + steps * slope / damping, steps / damping)
 
-    steepness = float(penalty.subgradient(center, -slope).norm())
+    steepness = metric.dual_norm(penalty.subgradient(center, -slope, steps))
     if steepness == 0:
         return center
     guess, tolerance = math.sqrt(beta) * math.sqrt(steepness), 16 * torch.finfo(slope.dtype).eps

@@ -32,6 +32,21 @@ class Move:
     solved: bool = True
 
 
+@dataclass(frozen=True)
+class _PenaltyInUnits:
+    """u ↦ ψ(units∘u)."""
+
+    penalty: Penalty
+    units: Tensor | float
+
+    def prox(self, u: Tensor, step: float) -> Tensor:
+        return self.penalty.prox(u * self.units, step * self.units**2) / self.units
+
+    def subgradient(self, u: Tensor, gradient: Tensor) -> Tensor:
+        units = self.units
+        return self.penalty.subgradient(u * units, gradient / units, units**2) * units
+
+
 class VariationalModel:
     """The linear model g + J(y − x) of an operator. Later calls reuse the work of earlier ones."""
 
@@ -44,12 +59,16 @@ class VariationalModel:
         dense: bool,
         tolerance: float,
         noise: float,
+        units: Tensor | None = None,
     ) -> None:
-        """`noise` is the relative error of a product with J."""
-        self._x, self._value, self._jacobian, self._penalty = x, value, jacobian, penalty
+        """`noise` is the relative error of a product with J. Inside, x is measured in `units`."""
+        self._units = torch.ones_like(x) if units is None else units
+        self._jacobian = jacobian
+        self._penalty = penalty and _PenaltyInUnits(penalty, 1.0 if units is None else self._units)
+        self._x, self._value = x, value = x / self._units, value * self._units
         self._dense, self._tolerance, self._noise = dense, tolerance, noise
         self._eps = torch.finfo(x.dtype).eps
-        subgradient = value if penalty is None else penalty.subgradient(x, value)
+        subgradient = value if self._penalty is None else self._penalty.subgradient(x, value)
         self._size = float(subgradient.norm())
         self._last = Move(x, torch.zeros_like(x), torch.zeros_like(x), 0.0, self._size)
 
@@ -63,20 +82,22 @@ class VariationalModel:
         if self._size:
             most = math.sqrt(H / 2) * math.sqrt(self._size)  # since λ‖s‖ ≤ ‖g‖
             balance(length_at, H, most, max(16 * self._eps, 10 * self._tolerance))
-        return self._last
+        move, units = self._last, self._units
+        target, vector = move.target * units, move.vector * units
+        return replace(move, target=target, vector=vector, product=move.product / units)
 
     @cached_property
     def _matrix(self) -> Tensor:
-        matrix = self._jacobian.dense(self._x)
+        matrix = self._jacobian.dense(self._x) * self._units * self._units[:, None]
         read(matrix.abs().max())
         return matrix
 
     @cached_property
     def _krylov(self) -> Gmres:
-        return Gmres(self._jacobian, -self._value)
+        return Gmres(self._times, -self._value)
 
     def _times(self, v: Tensor) -> Tensor:
-        return self._matrix @ v if self._dense else self._jacobian(v)
+        return self._matrix @ v if self._dense else self._units * self._jacobian(self._units * v)
 
     def _free(self, damping: float) -> Move:
         """s = −(J + λI)⁻¹g."""

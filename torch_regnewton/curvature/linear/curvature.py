@@ -7,7 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ...geometry.secant import SecantMetric
 from ...linalg.operator import InnerProduct, Operator
+from ...linalg.restricted import restricted_solver
 from ...objective.objective import Objective
 from ...objective.point import Point
 from ..base import ClosureCurvature, Request
@@ -123,7 +125,13 @@ class LinearCurvature(ClosureCurvature):
         data = torch.outer(totals, metric.variance + metric.mean.square())
         return self.design.packing.vector(data) + self.ridge.abs()
 
-    def preconditioner(self, shift: float, metric: InnerProduct) -> Operator:
+    def preconditioner(self, shift: float, metric: InnerProduct) -> Operator | None:
+        if isinstance(metric, SecantMetric):
+            sketch = self.sketch()
+            if sketch is None:
+                return None
+            matrix = sketch + shift * metric.matrix(self.ridge)
+            return restricted_solver(matrix, torch.zeros_like(self.ridge))
         packing, standardized = self.design.packing, self._metric
         ridge, shift = packing.matrix(self.ridge).abs() / self._scale, shift / self._scale
         if metric is standardized:

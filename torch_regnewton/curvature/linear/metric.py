@@ -30,6 +30,12 @@ class StandardizedMetric(Metric):
         V = self._packing.matrix(v)
         return self._packing.vector((V * self.variance).addr_(V @ self.mean, self.mean))
 
+    def matrix(self, like: Tensor) -> Tensor:
+        if self._packing.outputs > 1:
+            return super().matrix(like)
+        variance, mean = (self._packing.vector(part[None]) for part in (self.variance, self.mean))
+        return variance.diag().addr_(mean, mean)
+
     def diagonal(self, y: Tensor) -> Tensor:
         """Without the means: they add rank one, which costs CG a single iteration."""
         spread = torch.where(self.variance > 0, self.variance, 1)

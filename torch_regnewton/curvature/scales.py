@@ -1,0 +1,116 @@
+"""Find each parameter's own scale from G, for a diagonal norm in which units do not matter."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..geometry import Metric
+from ..linalg.operator import random_normal
+from ..objective.point import Point
+from .base import ClosureCurvature
+
+_FORGETTING = 0.5  # a maximum that never falls would hold back a parameter that has left a wall
+_PROBES = 3  # with fewer, one row in a hundred would come out ten times too small
+_MAX_ROUNDS = 6  # each at least halves the error's exponent, so these undo twenty decades
+_BALANCED = 100.0  # rows within this factor of each other cost a Krylov solver little
+_NOT_LINEAR = 0.02  # of a row: far above its rounding error, unless rounding is all there is
+_REACH = 100.0  # times the largest entry: far, yet a few steps can come back from there
+_AWKWARD = 1e3  # the largest row over a typical one; networks on tidy data stay below this
+
+
+def is_badly_scaled(curvature: ClosureCurvature, dense: bool) -> bool:
+    """Whether a few parameters are so stiff that a Euclidean step would move only those."""
+    x = curvature.point.x
+    if dense:
+        return _is_lopsided(curvature.dense(x).norm(dim=1))
+    return _is_lopsided(curvature(random_normal(x.shape, x, seed=6)).abs())
+
+
+def find_cancelling(curvature: ClosureCurvature, dense: bool) -> Tensor:
+    """Which parameters cancel out of the loss, as a bias before BatchNorm does.
+
+    Their rows of G are tiny, as are those of parameters in large units. But they are rounding
+    error, and so not linear in the vector that they multiply.
+    """
+    x, tiny = curvature.point.x, curvature.point.eps**0.5
+    if dense and not (rows := curvature.dense(x).norm(dim=1)).min() < tiny * rows.max():
+        return torch.zeros_like(x, dtype=torch.bool)
+    u, v = (random_normal(x.shape, x, seed) for seed in (7, 8))
+    Gu, Gv = curvature(u), curvature(v)
+    rows, errors = torch.hypot(Gu, Gv), torch.zeros_like(x)
+    for a, b in (0.6, 0.8), (0.8, -0.6):  # rounding errors can agree by chance once
+        errors = errors.maximum((curvature(a * u + b * v) - a * Gu - b * Gv).abs())
+    return (rows < tiny * rows.max()) & (errors > _NOT_LINEAR * rows)
+
+
+def measure_scales(
+    curvature: ClosureCurvature, dense: bool, cancels: Tensor, earlier: Tensor | None
+) -> Tensor:
+    """The recent maxima of |diag G| (after Moré 1978), or of an estimate of it."""
+    point = curvature.point
+    earlier = earlier if earlier is not None and earlier.any() else None
+    if dense:
+        sizes = curvature.dense(point.x).diagonal().abs().nan_to_num(0, 0, 0)
+    else:
+        sizes = _equilibrated(curvature, cancels, earlier)
+    sizes = sizes.masked_fill(cancels, 0)
+    if sizes.any():
+        # What has no curvature of its own gives no hint of its scale, and is best left slow.
+        filler = torch.where(cancels, sizes.max(), sizes[sizes > 0].median())
+        known = sizes > 0 if earlier is None else (sizes > 0) | ((earlier > 0) & ~cancels)
+        sizes = torch.where(known, sizes, filler)
+    elif earlier is None:
+        return sizes
+    # A sum of squares always bends this much. Saturated losses do not, and would get no bound.
+    if point.loss > 0:
+        least = point.subgradient / (2 * point.loss) * point.subgradient
+        sizes = torch.maximum(sizes, least.nan_to_num(0, 0, 0))
+    return sizes if earlier is None else torch.maximum(sizes, _FORGETTING * earlier)
+
+
+def within_reach(scales: Tensor, point: Point) -> Tensor:
+    """Raised so that a Newton step's length takes no entry absurdly far.
+
+    While one term dominates the loss, the parameters of the others are as good as free.
+    """
+    length_squared = (point.subgradient / scales * point.subgradient).nan_to_num(0, 0, 0).sum()
+    reach = _REACH * point.x.abs().max().clamp_min(1)
+    return scales.maximum(length_squared / reach / reach)
+
+
+def diagonal_metric(scales: Tensor | None) -> Metric | None:
+    """B in proportion to `scales`, with geometric mean 1."""
+    if scales is None or not scales.any():
+        return None
+    logs = torch.where(scales > 0, scales, scales.max()).log()
+    reach = min(100, math.log(torch.finfo(scales.dtype).max) / 4)  # products must stay in range
+    return Metric((logs - logs.mean()).clamp(-reach, reach).exp())
+
+
+def secant_scales(steps: Tensor, responses: Tensor) -> Metric | None:
+    """The same from pairs with Gs ≈ r, if they show G to be badly scaled."""
+    scales = (responses.square() / (steps * responses).sum(1, keepdim=True)).mean(0)
+    return diagonal_metric(scales) if _is_lopsided(scales.sqrt()) else None
+
+
+def _is_lopsided(sizes: Tensor) -> bool:
+    sizes = sizes[sizes > 0]
+    return len(sizes) > 0 and bool(sizes.max() > _AWKWARD * sizes.median())
+
+
+def _equilibrated(curvature: ClosureCurvature, cancels: Tensor, earlier: Tensor | None) -> Tensor:
+    """The d for which the rows of G/√(ddᵀ) have norm 1 (Ruiz 2001), from random products."""
+    x = curvature.point.x
+    sizes = torch.ones_like(x) if earlier is None else earlier.where(earlier > 0, earlier.max())
+    for attempt in range(_MAX_ROUNDS if earlier is None else 1):
+        unit, squares = sizes.rsqrt().masked_fill_(cancels, 0), torch.zeros_like(x)
+        for probe in range(_PROBES):
+            v = random_normal(x.shape, x, seed=100 + _PROBES * attempt + probe)
+            squares += (curvature(v * unit) * unit).square()
+        rows = (squares / _PROBES).sqrt().nan_to_num(0, 0, 0)
+        live = rows > 0
+        sizes = torch.where(live, sizes * rows, sizes)
+        if not live.any() or rows.max() <= _BALANCED * rows[live].min():
+            break
+    return sizes * live

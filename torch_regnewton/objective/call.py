@@ -1,0 +1,75 @@
+"""One call of the closure: its loss and gradient over all ranks, and what else it did."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .backward import Backward
+from .failures import on_another_rank
+from .layout import Layout
+from .ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Conduct:
+    """What a closure did besides computing a loss."""
+
+    failed: bool = False
+    """It raised an exception that a shorter step may cure."""
+    edited: bool = False
+    """`.grad` is not what backward() left."""
+    own_gradient: bool = False
+    """It works out a gradient that autograd cannot stand in for."""
+    moved: bool = False
+    """It changed the parameters."""
+
+
+@dataclass(frozen=True)
+class Call:
+    loss: float
+    gradient: Tensor
+    """For all trainable parameters."""
+    used: list[int]
+    """The positions of those that the loss depends on."""
+    conduct: Conduct
+
+
+def reduce_call(ranks: Ranks, layout: Layout, backward: Backward, conduct: Conduct) -> Call:
+    """The mean over ranks, in one exchange. What any rank did counts for all."""
+    gradient = layout.flatten(backward.gradients)
+    loss = sum(map(float, backward.losses), 0.0)
+    flags = [float(part is not None) for part in backward.gradients]
+    if ranks.group is not None:
+        deeds = vars(conduct).values()
+        tail = gradient.new_tensor([0.0, loss, *deeds, *flags])
+        gradient, tail = ranks.mean(torch.cat([gradient, tail])).split([len(gradient), len(tail)])
+        ended, loss, *rest = tail.tolist()
+        if ended:
+            raise on_another_rank()
+        conduct, flags = Conduct(*map(bool, rest[: len(deeds)])), rest[len(deeds) :]
+    return Call(loss, gradient, [index for index, flag in enumerate(flags) if flag], conduct)
+
+
+def end_other_ranks(ranks: Ranks, layout: Layout) -> None:
+    """After an exception here, tell the ranks that wait in `reduce_call`."""
+    if ranks.group is not None:
+        size = layout.size + 2 + len(vars(Conduct())) + len(layout.parameters)
+        message = torch.zeros(size, dtype=layout.dtype, device=layout.device)
+        message[layout.size] = 1
+        with suppress(RuntimeError):  # the group itself may be what failed
+            ranks.mean(message)
+
+
+def is_number(returned: Any) -> bool:
+    if isinstance(returned, Tensor):
+        return returned.numel() == 1 and not returned.is_complex()
+    return isinstance(returned, Real)
+
+
+def same_weights(first: Sequence[Tensor], later: Sequence[Tensor]) -> bool:
+    return len(first) == len(later) and all(map(torch.equal, first, later))

@@ -1,0 +1,57 @@
+"""Find out what a closure, or a hook, did to `.grad` after backward()."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .layout import Layout
+
+Stamps = list[tuple[Tensor | None, int]]
+
+
+@dataclass(frozen=True)
+class Edit:
+    """On the flat vector of all trainable parameters. Shrinking is clipping, which is no edit."""
+
+    zeroed: Tensor
+    kept: Tensor
+    """Entries that are not zero afterwards."""
+    other: bool
+    """Something was done that no mask explains."""
+
+
+def is_untouched(parameters: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> bool:
+    return all(map(_same, (p.grad for p in parameters), gradients))
+
+
+def edit_of(layout: Layout, gradient: Tensor) -> Edit:
+    """`gradient` is what backward() gave."""
+    seen = layout.flatten([p.grad for p in layout.parameters])
+    kept = seen != 0
+    if not (kept.any() and gradient.isfinite().all()):  # a late zero_grad(), or a rejected trial
+        return Edit(torch.zeros_like(kept), kept, other=False)
+    # Clipping scales a large gradient down, and may take its tiniest entries to zero.
+    tiny = max(torch.finfo(p.dtype).tiny for p in layout.parameters)
+    visible = gradient.abs() * (seen.norm() / gradient.norm()).clamp_max(1) > tiny
+    shrunk = (seen * gradient.sign() >= 0) & (seen.abs() <= gradient.abs() * (1 + 4 * layout.eps))
+    return Edit(visible & ~kept, kept, other=not shrunk.all())
+
+
+def stamp_grads(parameters: Sequence[Tensor]) -> Stamps:
+    return [(p.grad, 0 if p.grad is None else p.grad._version) for p in parameters]
+
+
+def set_by_hand(parameters: Sequence[Tensor], before: Stamps) -> bool:
+    """Whether something has filled `.grad` since `before`, other than with zeros."""
+    return any(
+        grad is not None and (grad is not old or version != old_version) and grad.to_dense().any()
+        for (grad, version), (old, old_version) in zip(stamp_grads(parameters), before)
+    )
+
+
+def _same(grad: Tensor | None, gradient: Tensor | None) -> bool:
+    if grad is None or gradient is None:
+        return grad is gradient
+    return torch.equal(grad.to_dense(), gradient.to_dense())

@@ -1,0 +1,75 @@
+"""Run the parameters' gradient hooks on the gradient, and on nothing else.
+
+Left alone, a tensor hook would also see Hessian-vector products, and a post-accumulate hook would
+never run. torch has no public way to list either, so this is the one place that reads them.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
+from torch.utils.hooks import RemovableHandle
+
+
+class _Muted:
+    """Stands in a hook's place, so that its handle can still remove it."""
+
+    def __init__(self, hook: Any) -> None:
+        self.hook = hook
+
+    def __call__(self, tensor: Tensor) -> None:
+        pass
+
+
+def has_hooks(parameter: Tensor) -> bool:
+    return any(_tables(parameter))
+
+
+def mute_hooks(parameters: Sequence[Tensor]) -> None:
+    for table in (table for p in parameters for table in _tables(p)):
+        table.update({k: _Muted(hook) for k, hook in table.items() if type(hook) is not _Muted})
+
+
+@contextmanager
+def muted_hooks(parameters: Sequence[Tensor]) -> Iterator[None]:
+    """Also gives back their voice to any that `mute_hooks` finds meanwhile."""
+    try:
+        mute_hooks(parameters)
+        yield
+    finally:
+        for table in (table for p in parameters for table in _tables(p)):
+            table.update({k: hook.hook for k, hook in table.items() if type(hook) is _Muted})
+
+
+@torch.no_grad()
+def run_hooks(parameter: Tensor) -> None:
+    """On `.grad`, in the order of backward(). They must have been muted."""
+    before, after = _tables(parameter)
+    for muted in list(before.values()):
+        if (result := muted.hook(parameter.grad)) is not None:
+            parameter.grad = result.detach().clone()
+    for muted in list(after.values()):
+        muted.hook(parameter)
+
+
+def has_accumulator_hooks(parameter: Tensor) -> bool:
+    """Hooks on the graph node that fills `.grad`, which only backward() itself can run."""
+    with torch.enable_grad():
+        node = get_gradient_edge(parameter).node
+    found = False
+    for register in node.register_hook, node.register_prehook:
+        with register(lambda *_: None) as handle:
+            found |= len(handle.hooks_dict_ref() or ()) > 1
+    return found
+
+
+def hooks_registered() -> int:
+    """A count that rises with every hook of any kind, on a tensor, a node or a module."""
+    return RemovableHandle.next_id
+
+
+def _tables(parameter: Any) -> tuple[dict[int, Any], dict[int, Any]]:
+    return parameter._backward_hooks or {}, parameter._post_accumulate_grad_hooks or {}

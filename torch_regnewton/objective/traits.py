@@ -1,0 +1,26 @@
+"""What a run has found out about its closure."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class ClosureTraits:
+    """They are saved, so a resumed run knows the same."""
+
+    inspected: bool = False
+    custom_functions: str = ""
+    """Functions written in Python, and hooks: their derivatives are checked from time to time."""
+    differenced: bool = False
+    """Autograd's curvature cannot be had or trusted."""
+    own_gradient: bool = False
+    """The gradient is what the closure leaves in `.grad`, and the loss is what it returns."""
+    masked: dict[str, Tensor] = field(default_factory=dict)
+    """Entries whose gradient the closure zeroes, by their tensor's position in the optimizer."""
+    compared: bool = False
+    """Two calls at one point have been compared."""
+
+
+class TraitsChanged(Exception):
+    """The closure is not what the step took it for, so the step must start again."""
