@@ -21,7 +21,7 @@ import torch
 import torch.nn.functional as F
 from data_sets import DENSE_SETS, load
 from heads import logistic_head
-from race import geometric_mean, print_machine, print_table, race, seconds
+from race import mean_ratio, print_machine, print_table, race, ratio, seconds
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from torch_regnewton import L1, Box, RegNewton
@@ -217,7 +217,6 @@ def time_ours(head, group, target, limit):
 
 
 def report(rows, limit):
-    """A peer that ran out of time counts as `limit`, which can only flatter it."""
     solvers = list(next(iter(rows.values()))[1])
     cells = [
         [name, free, *(seconds(times[solver], limit) for solver in solvers)]
@@ -228,11 +227,11 @@ def report(rows, limit):
     if set(SPECIALISTS) <= set(solvers):
         rivals["the faster specialist on each set"] = SPECIALISTS
     for label, peers in rivals.items():
-        ratio = geometric_mean(
-            times["RegNewton"] / min(limit, *(times[peer] for peer in peers))
+        ratios = [
+            ratio(times["RegNewton"], min(times[peer] for peer in peers))
             for _, times in rows.values()
-        )
-        print(f"- RegNewton's time over that of {label}, geometric mean: {ratio:.2f}")
+        ]
+        print(f"- RegNewton's time over that of {label}, geometric mean: {mean_ratio(ratios)}")
     print(flush=True)
 
 

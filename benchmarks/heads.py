@@ -17,6 +17,8 @@ class Head:
     outputs: int
     loss: Callable
     layer: Callable = F.linear
+    scale: torch.Tensor | None = None
+    """What each column was divided by. The ridge undoes it, so the objective stays the same."""
 
     def model(self):
         """Starts at zero."""
@@ -25,7 +27,8 @@ class Head:
         return nn.Parameter(weight), nn.Parameter(torch.zeros(self.outputs, **like))
 
     def objective(self, weight, bias):
-        ridge = weight.square().sum() / (2 * len(self.features))
+        original = weight if self.scale is None else weight / self.scale
+        ridge = original.square().sum() / (2 * len(self.features))
         return self.loss(self.layer(self.features, weight, bias), self.targets) + ridge
 
     def closure(self, optimizer, parameters, observe=lambda loss: None):
@@ -37,6 +40,15 @@ class Head:
             return loss
 
         return closure
+
+    def centred(self):
+        """The free bias absorbs the means."""
+        return replace(self, features=self.features - self.features.mean(0))
+
+    def standardized(self):
+        scale = self.features.std(0)
+        scale = scale.where(scale > 0, 1)
+        return replace(self, features=self.centred().features / scale, scale=scale)
 
     def to(self, *where):
         features = self.features.to(*where)

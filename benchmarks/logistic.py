@@ -6,8 +6,18 @@ import math
 import torch
 from data_sets import DENSE_SETS, load
 from heads import logistic_head
-from peers import fastest, other_peers, torch_peers
-from race import geometric_mean, optimum, ours, print_machine, print_table, race, seconds
+from peers import other_peers, standardized_peers, torch_peers
+from race import (
+    mean_ratio,
+    optimum,
+    ours,
+    outcome,
+    print_machine,
+    print_table,
+    race,
+    ratio,
+    two_digits,
+)
 
 from torch_regnewton import CubicNewton
 
@@ -17,19 +27,28 @@ OURS = {
     "CubicNewton": ours(CubicNewton),
     "RegNewton, step loop": ours(loop=True),
 }
+IN_TORCH = ("torch LBFGS", "pytorch-minimize", "torchzero", "OPTAMI")
+RIVALS = {
+    "torch LBFGS": ("torch LBFGS",),
+    "fastest PyTorch peer": IN_TORCH,
+    "fastest peer of any kind": (*IN_TORCH, "scikit-learn", "glum"),
+}
 
 
 def measure(name, arguments):
+    """f*, the runs on the data as given, and those of the peers on standardized data."""
     exact = logistic_head(*load(name, arguments.data)).to(arguments.device)
     best, head = optimum(exact), exact.to(getattr(torch, arguments.dtype))
     target = best * (1 + ACCURACY[arguments.dtype])
-    solvers = OURS | torch_peers(head) | other_peers(head)
-    runs = {
-        solver: race(settings, head, target, arguments.limit, arguments.repeats)
-        for solver, settings in solvers.items()
-        if settings and (solver in OURS or not arguments.peers or solver in arguments.peers)
-    }
-    return best, runs, list(torch_peers(head)), list(other_peers(head))
+
+    def run(solvers):
+        return {
+            solver: race(settings, head, target, arguments.limit, arguments.repeats)
+            for solver, settings in solvers.items()
+            if settings and (solver in OURS or not arguments.peers or solver in arguments.peers)
+        }
+
+    return best, run(OURS | torch_peers(head) | other_peers(head)), run(standardized_peers(head))
 
 
 def plot(results, accuracy, path):
@@ -68,37 +87,30 @@ def plot(results, accuracy, path):
     figure.savefig(path, dpi=80)
 
 
-def report(results, limit):
-    times = {
-        name: {s: run.seconds for s, run in result[1].items()} for name, result in results.items()
-    }
-    _, _, in_torch, outside = next(iter(results.values()))
-    solvers = [s for s in (*OURS, *in_torch, *outside) if any(s in row for row in times.values())]
-    print_table(
-        ["seconds", *solvers],
-        [
-            [name, *(seconds(row[s], limit) if s in row else "" for s in solvers)]
-            for name, row in times.items()
-        ],
-    )
-    # A peer that ran out of time counts as if it had finished at the limit.
-    rivals = {
-        "torch LBFGS": ["torch LBFGS"],
-        "fastest PyTorch peer": in_torch,
-        "fastest peer of any kind": in_torch + outside,
-        "CubicNewton": ["CubicNewton"],
-    }
-    ratios = {
-        rival: [min(fastest(row, names), limit) / row["RegNewton"] for row in times.values()]
-        for rival, names in rivals.items()
-    }
-    print_table(
-        ["time over RegNewton's", *times, "geometric mean"],
-        [
-            [rival, *(f"{r:.1f}" for r in row), f"**{geometric_mean(row):.2f}**"]
-            for rival, row in ratios.items()
-        ],
-    )
+def report(results):
+    given = {name: runs for name, (_, runs, _) in results.items()}
+    standardized = {name: runs for name, (_, _, runs) in results.items()}
+    for title, table in ("as given", given), ("standardized", standardized):
+        solvers = list(dict.fromkeys(solver for runs in table.values() for solver in runs))
+        print_table(
+            [f"seconds, {title}", *solvers],
+            [
+                [name, *(outcome(runs[s]) if s in runs else "" for s in solvers)]
+                for name, runs in table.items()
+            ],
+        )
+
+    def lead(name, solvers, tables):
+        times = [t[name][s].seconds for t in tables for s in solvers if s in t[name]]
+        return ratio(min(times, default=math.inf), given[name]["RegNewton"].seconds)
+
+    forms = {"as given": [given], "standardized": [standardized], "either": [given, standardized]}
+    rows = []
+    for form, tables in forms.items():
+        for rival, solvers in RIVALS.items():
+            ratios = [lead(name, solvers, tables) for name in results]
+            rows.append([rival, form, *map(two_digits, ratios), mean_ratio(ratios)])
+    print_table(["time over RegNewton's", "data", *results, "geometric mean"], rows)
 
 
 def main():
@@ -117,7 +129,7 @@ def main():
     )
     print_machine()
     results = {name: measure(name, arguments) for name in names}
-    report(results, arguments.limit)
+    report(results)
     if arguments.plot:
         plot(results, ACCURACY[arguments.dtype], arguments.plot)
 

@@ -1,17 +1,18 @@
 """Other libraries' solvers for a `Head`, each as a list of settings to choose the best from."""
 
 import importlib.util
-import math
 import sys
 import time
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from race import LBFGS, Finished
+from race import LBFGS, Finished, on
+from scipy.sparse import csr_matrix
 
 # A peer that forms the Hessian is not run beyond this many parameters; it would take minutes.
 MAX_DENSE_PARAMETERS = 1000
+MAX_SPARSE_DENSITY = 0.25
 
 
 def _on_flat_vector(head, watch):
@@ -75,8 +76,6 @@ def optami(name, **options):
 def as_arrays(head):
     features = head.features
     if features.layout == torch.sparse_csr:
-        from scipy.sparse import csr_matrix
-
         parts = features.values(), features.col_indices(), features.crow_indices()
         return csr_matrix(
             tuple(part.numpy() for part in parts), features.shape
@@ -84,14 +83,15 @@ def as_arrays(head):
     return features.numpy(), head.targets.numpy().ravel()
 
 
-def estimator(make, tolerances):
+def estimator(make, tolerances, compress=False):
     """These cannot be watched, so find the loosest tolerance that gets there, and time that."""
     chosen = {}
 
     def fit(head, tolerance):
         features, targets = as_arrays(head)
+        features = csr_matrix(features) if compress else features
         started = time.perf_counter()
-        model = make(tolerance, len(targets)).fit(features, targets)
+        model = make(tolerance, head).fit(features, targets)
         elapsed = time.perf_counter() - started
         weight = torch.tensor(np.atleast_2d(model.coef_)).to(head.features.dtype)
         bias = torch.tensor(np.atleast_1d(model.intercept_)).to(weight.dtype)
@@ -113,21 +113,26 @@ def estimator(make, tolerances):
     return solve
 
 
-def scikit_learn(solver):
-    def make(tolerance, rows):
+def scikit_learn(solver, compress=False):
+    def make(tolerance, head):
         from sklearn.linear_model import LogisticRegression
 
         return LogisticRegression(solver=solver, tol=tolerance, max_iter=3000)
 
-    return estimator(make, [10 ** (-power / 2) for power in range(5, 19)])
+    return estimator(make, [10 ** (-power / 2) for power in range(5, 19)], compress)
 
 
 def glum():
-    def make(tolerance, rows):
+    def make(tolerance, head):
         from glum import GeneralizedLinearRegressor
 
+        ridge = "identity" if head.scale is None else head.scale.numpy() ** -2
         return GeneralizedLinearRegressor(
-            family="binomial", alpha=1 / rows, l1_ratio=0, gradient_tol=tolerance
+            family="binomial",
+            alpha=1 / len(head.features),
+            l1_ratio=0,
+            P2=ridge,
+            gradient_tol=tolerance,
         )
 
     return estimator(make, [10.0**-power for power in range(2, 9)])
@@ -161,35 +166,48 @@ def torch_peers(head):
 def other_peers(head):
     small = sum(p.numel() for p in head.model()) <= MAX_DENSE_PARAMETERS
     solvers = ["newton-cholesky"] * small + ["newton-cg", "lbfgs"]
+    sparse = head.features.count_nonzero() <= MAX_SPARSE_DENSITY * head.features.numel()
+    forms = [True, False] if sparse else [False]
     binary = head.loss is F.binary_cross_entropy_with_logits
     peers = {
-        "scikit-learn": ("sklearn", [scikit_learn(solver) for solver in solvers]),
+        "scikit-learn": ("sklearn", [scikit_learn(s, form) for form in forms for s in solvers]),
         "glum": ("glum", binary and [glum()]),
     }
     return _available(peers) if head.features.is_cpu else dict.fromkeys(peers)
 
 
+def standardized_peers(head):
+    """The peers on standardized columns, with the same objective.
+
+    That makes the ridge uneven, which scikit-learn cannot express and which can slow LBFGS down.
+    So scikit-learn gets centred columns, and LBFGS the better of the two.
+    """
+    centred, standardized = head.centred(), head.standardized()
+    peers = torch_peers(standardized) | other_peers(standardized)
+    prepared = {name: settings and on(standardized, settings) for name, settings in peers.items()}
+    prepared["scikit-learn"] = peers["scikit-learn"] and on(centred, peers["scikit-learn"])
+    prepared["torch LBFGS"] += on(centred, peers["torch LBFGS"])
+    return prepared
+
+
 def _available(peers):
     """None for a peer that is not installed or does not apply."""
     return {
-        name: [_forgiven(name, solve) for solve in settings]
+        name: [_recording_errors(name, solve) for solve in settings]
         if settings and importlib.util.find_spec(module)
         else None
         for name, (module, settings) in peers.items()
     }
 
 
-def _forgiven(name, solve):
-    """Some peers break down in float32. Such a setting never reaches the target."""
+def _recording_errors(name, solve):
+    """Some peers break down in float32. The tables name the error, and the means leave it out."""
 
     def attempt(head, watch):
         try:
             solve(head, watch)
         except (TypeError, RuntimeError, np.linalg.LinAlgError) as error:
+            watch.error = type(error).__name__
             print(f"{name} failed: {error!r}", file=sys.stderr)
 
     return attempt
-
-
-def fastest(times, names):
-    return min((times[name] for name in names if times.get(name) is not None), default=math.inf)

@@ -25,6 +25,8 @@ class Stopwatch:
     def __init__(self, target, limit):
         self.target, self.limit = target, limit
         self.trace, self.seconds = [], math.inf
+        self.error = None
+        """The name of an exception that ended the run."""
         self._started = time.perf_counter()
 
     def __call__(self, loss):
@@ -52,14 +54,14 @@ def race(settings, head, target, limit, repeats):
         # Tiny problems get a second go, so that a first call's imports do not pick the setting.
         for _ in range(2):
             watch = run_once(solve, head, target, min(limit, best[1].seconds) if best else limit)
-            if best is None or watch.seconds < best[1].seconds:
+            if best is None or watch.seconds < best[1].seconds or best[1].error:
                 best = solve, watch
             if not watch.trace or watch.trace[-1][0] > 0.5:
                 break
     solve, first = best
     if math.isinf(first.seconds):
         return first
-    extra = repeats if first.seconds < 1 else min(repeats - 1, 2)
+    extra = repeats if first.seconds < 1 else min(repeats - 1, 2) if first.seconds < 2.5 else 0
     runs = [run_once(solve, head, target, 2 * limit) for _ in range(extra)]
     runs = sorted(runs if first.seconds < 1 else [first, *runs], key=lambda run: run.seconds)
     return runs[len(runs) // 2]
@@ -81,12 +83,12 @@ def ours(kind=RegNewton, *, loop=False, **options):
     return [solve]
 
 
-def lbfgs(history):
+def lbfgs(history, iterations=100_000):
     def solve(head, watch):
         parameters = head.model()
         optimizer = torch.optim.LBFGS(
             parameters,
-            max_iter=100_000,
+            max_iter=iterations,
             history_size=history,
             tolerance_grad=0,
             tolerance_change=0,
@@ -115,12 +117,40 @@ def _norm(tensors):
     return math.hypot(*(tensor.norm().item() for tensor in tensors))
 
 
-def geometric_mean(values):
-    return statistics.geometric_mean(list(values))
+def on(head, settings):
+    """The same settings for another form of the data, whose preparation is not timed."""
+    return [lambda _, watch, solve=solve: solve(head, watch) for solve in settings]
+
+
+def ratio(first, second):
+    """None unless both finished, since a time limit or a crash is no measure of speed."""
+    return first / second if math.isfinite(first) and math.isfinite(second) else None
+
+
+def two_digits(value):
+    return (
+        "–" if value is None else f"{float(f'{value:.2g}'):g}" if value >= 10 else f"{value:#.2g}"
+    )
+
+
+def mean_ratio(ratios):
+    finished = [each for each in ratios if each is not None]
+    if not finished:
+        return "–"
+    left_out = f" ({len(finished)} of {len(ratios)})" if len(finished) < len(ratios) else ""
+    return f"**{two_digits(statistics.geometric_mean(finished))}**{left_out}"
 
 
 def seconds(value, limit):
-    return f"> {limit:g}" if math.isinf(value) else f"{value:.3g}"
+    return f"> {limit:g}" if math.isinf(value) else two_digits(value)
+
+
+def outcome(run):
+    """A run's seconds, or why it has none."""
+    if math.isfinite(run.seconds):
+        return two_digits(run.seconds)
+    timed_out = run.trace and run.trace[-1][0] > 0.6 * run.limit
+    return run.error or (f"> {run.limit:g}" if timed_out else "stops short")
 
 
 def print_table(header, rows):

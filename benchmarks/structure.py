@@ -7,15 +7,29 @@ from functools import partial
 import torch
 import torch.nn.functional as F
 from data_sets import DENSE_SETS, load, load_sparse
-from heads import Head, embeddings, logistic_head
+from heads import Head, logistic_head
 from peers import NEWTON_CG, scikit_learn
-from race import LBFGS, geometric_mean, optimum, ours, print_machine, print_table, race, seconds
+from race import (
+    LBFGS,
+    mean_ratio,
+    on,
+    optimum,
+    ours,
+    outcome,
+    print_machine,
+    print_table,
+    race,
+    ratio,
+    two_digits,
+)
 
 
-def losses():
-    X, y = embeddings(10_000, 256, 10)
+def losses(folder):
+    """On real features. The real-valued targets and the weights are generated."""
+    torch.manual_seed(0)
+    X, y = load("minilm20", folder)
     head, one_hot, weights = logistic_head(X, y), F.one_hot(y).double(), torch.rand(len(y)).double()
-    signal = X @ torch.randn(256, 1).double()
+    signal = X @ torch.randn(X.shape[1], 1).double()
     signal = (signal - signal.mean()) / signal.std()
     noisy = signal + torch.randn_like(signal) / torch.rand_like(signal).sqrt()
     binary = logistic_head(X, y % 2)
@@ -27,62 +41,70 @@ def losses():
         "Poisson": Head(X, torch.poisson(signal.exp()), 1, F.poisson_nll_loss),
         "least squares": Head(X, noisy, 1, F.mse_loss),
         "Huber": Head(X, noisy, 1, F.huber_loss),
-        "class weights": replace(head, loss=partial(F.cross_entropy, weight=weights[:10])),
+        "class weights": replace(head, loss=partial(F.cross_entropy, weight=weights[:20])),
         "sample weights": replace(head, loss=weighted),
         "label smoothing": replace(head, loss=partial(F.cross_entropy, label_smoothing=0.1)),
-        "multi-label": Head(X, one_hot, 10, F.binary_cross_entropy_with_logits),
+        "multi-label": Head(X, one_hot, 20, F.binary_cross_entropy_with_logits),
         "`X @ W.T + b`": replace(binary, layer=lambda X, W, b: X @ W.T + b),
     }
 
 
-def shapes():
-    sizes = [(500, 5000, 5), (6000, 256, 120), (5000, 2048, 10), (5000, 2048, 2)]
-    return {
-        "{} × {}, {} classes".format(*size): logistic_head(*embeddings(*size)) for size in sizes
+def shapes(folder):
+    X, y = load("cifar100", folder)
+    order = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))
+    X, y = X[order], y[order]
+    heads = {
+        "banking77": logistic_head(*load("banking77", folder)),
+        "cifar100, wide": logistic_head(X[y < 5][:500], y[y < 5][:500]),
+        "cifar100, 10 classes": logistic_head(X[y < 10], y[y < 10]),
+        "cifar100, odd or even": logistic_head(X[:5000], y[:5000] % 2),
     }
+    return {"{}: {} × {}".format(name, *h.features.shape): h for name, h in heads.items()}
 
 
-def compare(heads, solvers, limit, repeats):
+def against_lbfgs(head):
+    """Centring is one line, and spares LBFGS the features' offset."""
+    return {"RegNewton": ours(), "torch LBFGS": LBFGS, "LBFGS, centred": on(head.centred(), LBFGS)}
+
+
+def compare(heads, solvers_for, limit, repeats):
     rows, ratios = [], []
     for name, head in heads:
-        best = optimum(head)
+        best, solvers = optimum(head), solvers_for(head)
         target = best + 1e-6 * abs(best)
-        times = [race(each, head, target, limit, repeats).seconds for each in solvers.values()]
-        ratios.append(min(times[1], limit) / min(times[0], limit))
-        rows.append([name, *(seconds(time, limit) for time in times), f"{ratios[-1]:.1f}"])
-    rows.append(["geometric mean", *[""] * len(solvers), f"**{geometric_mean(ratios):.2f}**"])
-    print_table(["seconds", *solvers, "second over first"], rows)
+        own, *peers = runs = [race(s, head, target, limit, repeats) for s in solvers.values()]
+        ratios.append(ratio(min(peer.seconds for peer in peers), own.seconds))
+        rows.append([name, *map(outcome, runs), two_digits(ratios[-1])])
+    rows.append(["geometric mean", *[""] * len(solvers), mean_ratio(ratios)])
+    print_table(["seconds", *solvers, "ratio"], rows)
 
 
 def main():
     parts = ("losses", "shapes", "sparse", "generic")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", help="the folder of data sets, for the sparse and generic parts")
-    parser.add_argument("--parts", nargs="+", choices=parts)
+    parser.add_argument("--data", required=True, help="the folder of data sets")
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--limit", type=float, default=10, help="seconds for one run")
     arguments = parser.parse_args()
-    parts, folder = arguments.parts or parts[: 4 if arguments.data else 2], arguments.data
+    parts, folder = arguments.parts, arguments.data
     run = partial(compare, limit=arguments.limit, repeats=arguments.repeats)
     print_machine()
-    solvers = {"RegNewton": ours(), "torch LBFGS": LBFGS}
     if "losses" in parts:
-        run(losses().items(), solvers)
+        run(losses(folder).items(), against_lbfgs)
     if "shapes" in parts:
-        run(shapes().items(), solvers)
+        run(shapes(folder).items(), against_lbfgs)
     if "sparse" in parts:
         news = [
             (name, logistic_head(*load_sparse("news20", folder, tfidf=tfidf)))
             for name, tfidf in [("news20, tf-idf", True), ("news20, word counts", False)]
         ]
-        others = {"scikit-learn": [scikit_learn("newton-cg")]}
-        run(news, solvers | others, limit=12 * arguments.limit, repeats=1)
+        peers = {"torch LBFGS": LBFGS, "scikit-learn": [scikit_learn("newton-cg")]}
+        run(news, lambda _: {"RegNewton": ours()} | peers, limit=12 * arguments.limit, repeats=1)
     if "generic" in parts:
         heads = ((name, logistic_head(*load(name, folder))) for name in DENSE_SETS)
-        run(
-            heads,
-            {"RegNewton, tuned=False": ours(tuned=False), "pytorch-minimize Newton-CG": NEWTON_CG},
-        )
+        solvers = {"RegNewton, tuned=False": ours(tuned=False), "Newton-CG": NEWTON_CG}
+        run(heads, lambda _: solvers)
 
 
 if __name__ == "__main__":
