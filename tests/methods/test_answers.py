@@ -72,6 +72,21 @@ def test_a_norm_that_hides_a_parameter_cannot_end_in_converged(method, options, 
     assert not report.converged or report.loss < 1 + 1e-4
 
 
+@pytest.mark.parametrize("width", [4, 60])
+@pytest.mark.parametrize("offset", [1e3, 5e3])
+def test_a_valley_far_longer_than_x_is_not_taken_for_a_minimum(method, offset, width):
+    """As under a week of Unix times. In float32 its curvature is below the products' rounding."""
+    Z = torch.randn(600, width)
+    X, y = Z + offset * (torch.arange(width) == 0), Z[:, :3].sum(1) + torch.randn(600)
+    w, b = variable(torch.zeros(width), F32), variable(0.0, F32)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it may say "stalled", within the loss's own noise
+        method([w, b]).minimize(lambda: ((X * w).sum(1) + b - y).square().mean())
+    A = F.pad(X.double(), (0, 1), value=1.0)
+    least = (A @ torch.linalg.pinv(A) @ y.double() - y).square().mean()
+    assert (A @ flat([w, b]).double() - y).square().mean() < least * (1 + 3e-4)
+
+
 def test_a_fall_from_an_exponentials_wall_does_not_pass_for_convergence(method):
     x = variable([150.0, -1.2, 1.0])
 

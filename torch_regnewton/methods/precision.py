@@ -10,7 +10,6 @@ from ..subproblem.step import Step
 
 _PATIENCE = 10  # noise sets a new least gradient now and then, but seldom in so many steps
 _CREEPING = 0.9  # of the least gradient: Newton steps that gain less are not converging
-_MARGIN = 16  # for a long chain of operations; a half-precision loss has no digits to spare
 _VANISHED = 1e-30  # of the first loss: about a double's ε², where a regular minimum of zero ends
 
 
@@ -21,8 +20,7 @@ def loss_noise(point: Point) -> float:
 
 def negligible_change(point: Point) -> float:
     """The same with a margin, since a loss is a long chain of operations in which terms cancel."""
-    margin = _MARGIN if point.eps < 1e-6 else 1
-    return max(margin * loss_noise(point), point.eps**0.75 * abs(point.loss))
+    return max(loss_noise(point), point.eps**0.75 * abs(point.loss))
 
 
 @dataclass(frozen=True)

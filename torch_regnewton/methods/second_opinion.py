@@ -1,11 +1,14 @@
 """Check a halt with a model that owes nothing to the method's norm, solves or history.
 
 The norm is measured afresh, so no parameter can hide behind its units. The solve is exact enough
-that what it leaves could not matter over a step as long as x itself.
+that what it leaves could not matter over a step as long as x itself. Whatever gain the model
+promises, also much further away, is then tried on the closure.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from ..linalg.operator import random_signs
 from ..objective.point import Point
@@ -16,9 +19,11 @@ from .model import Norm, QuadraticModel
 from .precision import negligible_change
 
 _MARGIN = 16  # over the rounding of x, for that of all the operations which follow
-_DIGITS = 1e-10  # of the loss: solves under a prox cannot prove more, even in float64
-_SHORTER = 10  # from one trial to the next: a kink or a wall may be at any distance
-_MAX_TRIALS = 16  # as many decades as a double has
+_NOISE = 2  # roundings that a gradient along a flat direction may amount to
+_FLAT = 1e-13  # in float64 there are digits to spare, so allow for hundreds of roundings
+_DIGITS = 1e-10  # of the loss: over so long a reach, even float64's rounding can promise this
+_STRIDE = 10  # from one trial's length to the next: a kink or a wall may be at any distance
+_MAX_LONGER, _MAX_SHORTER = 4, 16  # as many decades as float32 can use, and as a double has
 
 
 @dataclass(frozen=True)
@@ -28,53 +33,127 @@ class Opinion:
     better: Point | None = None
 
 
+@dataclass(frozen=True)
+class _Yardsticks:
+    stiffness: float
+    """The typical size of G relative to B."""
+    reach: float
+    """As long as x, or as it takes for a typical direction to change the loss by itself."""
+    blur: float
+    """How far rounding moves x."""
+    negligible: float
+    """A change of the loss."""
+
+    @staticmethod
+    def of(model: QuadraticModel) -> "_Yardsticks":
+        point, geometry = model.point, model.geometry
+        v = random_signs(point.x.shape, point.x, seed=9) * geometry.diagonal(point.x).rsqrt()
+        stiffness = geometry.dual_norm(model.times(v)) / geometry.norm(v)
+        size, reach = geometry.norm(point.x), model.extent
+        if stiffness:
+            reach = max(size, math.sqrt(abs(point.loss) / stiffness), model.grad_norm / stiffness)
+        blur = point.eps * max(size, point.eps * model.context.history.largest_entry)
+        return _Yardsticks(stiffness, reach, blur, negligible_change(point) + stiffness * blur**2)
+
+
 def second_opinion(context: StepContext, point: Point) -> Opinion:
     context = replace(context, geometry="auto", solver="auto")
     model = QuadraticModel(context, point, tolerance=1.0, norm=Norm.MEASURED)
-    stiffness, size, grad_norm = _stiffness(model), model.geometry.norm(point.x), model.grad_norm
-    # Over this length a typical direction changes the loss by as much as it is.
-    reach = model.extent
-    if stiffness:
-        reach = max(size, math.sqrt(abs(point.loss) / stiffness), grad_norm / stiffness)
-    rounding = _MARGIN * point.eps * max(size, point.eps * context.history.largest_entry)
-    negligible = negligible_change(point) + stiffness * rounding * rounding
-    if grad_norm * reach <= negligible:  # on a convex loss, this bounds the gain within reach
+    sizes, grad_norm, objective = _Yardsticks.of(model), model.grad_norm, context.objective
+    flat_slope = max(_NOISE * point.eps, _FLAT) * math.sqrt(sizes.stiffness * abs(point.loss))
+    if grad_norm <= flat_slope:
         return Opinion(solved=True)
-    if not context.objective.is_minimized:
+    if not objective.is_minimized:
         # Without a loss to judge steps by, the residual must be what rounding x explains.
-        return Opinion(solved=grad_norm <= _MARGIN * point.eps**0.75 * stiffness * reach)
+        return Opinion(
+            grad_norm <= _MARGIN * sizes.stiffness * max(sizes.blur, point.eps**0.75 * sizes.reach)
+        )
 
-    damping = grad_norm / reach
-    model.tighten(math.sqrt(negligible / (grad_norm * reach)) / 2)
-    step = model.regularized(damping)
-    # What the solve left could all lie where the loss is flat, although it seldom does.
-    unsolved = max(0.0, step.residual - stiffness * rounding) ** 2 / (2 * damping)
-    solved = _slope_gain(step) <= negligible and unsolved <= max(
-        negligible, _DIGITS * abs(point.loss)
+    damping = grad_norm / sizes.reach
+    # Under a prox a solve costs too many products to follow the gradient down to its noise.
+    needed = math.sqrt(sizes.negligible / (grad_norm * sizes.reach)) / 2
+    deep = objective.penalty is None and not model.curvature.linear_model
+    model.tighten(
+        min(needed, max(flat_slope / grad_norm, point.eps**0.5)) if deep else min(needed, 0.5)
+    )
+    solved = _leaves_little(model.regularized(damping), damping, sizes, point)
+    damping = _least_useful_damping(model, damping, flat_slope)
+    stretched = _stretched(model, model.regularized(damping), flat_slope)
+    longest = [*stretched, model.regularized(damping)]
+    solved &= max(_slope_gain(model, step, flat_slope) for step in longest) <= _allowed(
+        sizes, point
     )
     solved |= context.history.has_vanished(point, point)
-    for _ in range(_MAX_TRIALS):
-        if -step.change <= negligible:
+    for step in chain(stretched, _ever_shorter(model, damping)):
+        if -step.change <= sizes.negligible:
             break
-        new = context.objective.evaluate(step.target)
-        if new.finite and new.loss < point.loss - negligible:
+        new = objective.evaluate(step.target)
+        if new.finite and new.loss < point.loss - sizes.negligible - flat_slope * step.norm:
             if context.history.has_vanished(point, new):
                 break
-            new = scale_by_lr(context.objective, point, new)
+            new = scale_by_lr(objective, point, new)
             return Opinion(solved=False, better=new if new.loss < point.loss else None)
         solved |= new.loss == point.loss  # the loss is too coarse to show all that is left
-        damping = _SHORTER * max(damping, -step.change / step.norm / step.norm)
-        step = model.regularized(damping)
     return Opinion(solved)
 
 
-def _stiffness(model: QuadraticModel) -> float:
-    """The typical size of G relative to B."""
-    x, geometry = model.point.x, model.geometry
-    v = random_signs(x.shape, x, seed=9) * geometry.diagonal(x).rsqrt()
-    return geometry.dual_norm(model.times(v)) / geometry.norm(v)
+def _allowed(sizes: _Yardsticks, point: Point) -> float:
+    """The gain that a solved problem may promise: more if the loss is itself only rounding."""
+    rounding = sizes.stiffness * (_MARGIN * sizes.blur) ** 2
+    loss = abs(point.loss)
+    return max(sizes.negligible, _DIGITS * loss, rounding if loss <= _MARGIN * rounding else 0.0)
 
 
-def _slope_gain(step: Step) -> float:
-    """Negative curvature that no trial confirms is rounding error, or a bend in a flat valley."""
-    return -step.change + min(0.0, float(step.vector @ step.product)) / 2
+def _slope_gain(model: QuadraticModel, step: Step, flat_slope: float) -> float:
+    """What a step promises beyond rounding, and leaving negative curvature aside.
+
+    Where no trial confirms that, it is rounding error too, or a bend in a flat valley.
+    """
+    point, penalty = model.point, model.context.objective.penalty
+    drop = -float(point.gradient @ step.vector) - flat_slope * step.norm
+    if penalty is not None:
+        drop += penalty.value(point.x) - penalty.value(step.target)
+    return drop - max(0.0, float(step.vector @ step.product)) / 2
+
+
+def _leaves_little(step: Step, damping: float, sizes: _Yardsticks, point: Point) -> bool:
+    """What the solve left could all lie where the loss is flat, although it seldom does."""
+    left = max(0.0, step.residual - _MARGIN * sizes.stiffness * sizes.blur)
+    return left * left / (2 * damping) <= _allowed(sizes, point)
+
+
+def _least_useful_damping(model: QuadraticModel, damping: float, flat_slope: float) -> float:
+    """A column far from zero makes a valley that is much longer than x."""
+    gain, least = _slope_gain(model, model.regularized(damping), flat_slope), damping
+    # Under a prox each damping takes a solve of its own, so only the longest is tried.
+    for decades in range(
+        1 if model.context.objective.penalty is None else _MAX_LONGER, _MAX_LONGER + 1
+    ):
+        longer = _slope_gain(model, model.regularized(damping / _STRIDE**decades), flat_slope)
+        if longer > 2 * max(gain, 0):
+            gain, least = longer, damping / _STRIDE**decades
+    return least
+
+
+def _stretched(model: QuadraticModel, step: Step, flat_slope: float) -> list[Step]:
+    """A longer multiple of the step, if its own product shows less curvature than the solver saw.
+
+    A solver's least eigenvalue carries the rounding error of the largest.
+    """
+    point = model.point
+    drop = -float(point.gradient @ step.vector)
+    if model.context.objective.penalty is not None or not drop > flat_slope * step.norm:
+        return []
+    product = model.times(step.vector)
+    bend = float(step.vector @ product)
+    if not 0 < 2 * bend < drop:
+        return []
+    t = drop / bend
+    s = t * step.vector
+    return [Step(point.x + s, s, t * product, t * step.norm, 0.0, -t * drop / 2, math.nan)]
+
+
+def _ever_shorter(model: QuadraticModel, damping: float) -> Iterator[Step]:
+    for _ in range(_MAX_SHORTER):
+        yield (step := model.regularized(damping))
+        damping = _STRIDE * max(damping, -step.change / step.norm / step.norm)
