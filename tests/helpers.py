@@ -6,7 +6,8 @@ from torch import nn
 
 from torch_regnewton.curvature.base import Request
 from torch_regnewton.curvature.choice import Curvatures, CurvatureState
-from torch_regnewton.objective.objective import Objective, Recording
+from torch_regnewton.objective.caller import Recording
+from torch_regnewton.objective.objective import Objective
 from torch_regnewton.objective.ranks import Ranks
 from torch_regnewton.objective.traits import ClosureTraits
 

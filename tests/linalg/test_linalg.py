@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
 from torch_regnewton.geometry import EUCLIDEAN, Metric
+from torch_regnewton.geometry.secant import SecantMetric
 from torch_regnewton.linalg import operator
 from torch_regnewton.linalg.cg import conjugate_gradients
 from torch_regnewton.linalg.lanczos import Lanczos
@@ -125,3 +126,18 @@ def test_lanczos_basis_stops_at_its_memory_cap(monkeypatch):
     step = SMOOTH_MODELS["lanczos"](0 * g, g, G, EUCLIDEAN, 1e-6).regularized(1e-6)
     assert G.products == 10
     assert step.change < 0
+
+
+@given(seed=st.integers(0, 10**6), size=st.integers(2, 12), count=st.integers(1, 15))
+def test_the_secant_metric_is_the_bfgs_matrix(seed, size, count):
+    torch.manual_seed(seed)
+    root, diagonal = torch.randn(size, size).double(), torch.rand(size).double() + 0.1
+    steps = torch.randn(count, size).double()
+    responses = steps @ (root @ root.T + torch.eye(size))
+    B = diagonal.diag() * ((steps * responses).sum(1) / (steps.square() @ diagonal)).median()
+    for s, r in zip(steps, responses):
+        B = B + torch.outer(r, r) / (r @ s) - torch.outer(B @ s, B @ s) / (s @ B @ s)
+    metric, v = SecantMetric(Metric(diagonal), steps, responses), torch.randn(size).double()
+    torch.testing.assert_close(metric.matrix(v), B)
+    torch.testing.assert_close(metric.apply(v), B @ v)
+    torch.testing.assert_close(metric.solve(v), torch.linalg.solve(B, v))

@@ -1,22 +1,28 @@
 """Badly scaled and singular problems, with default arguments."""
 
 import classic
+import hard
 import nist
 import pytest
 import torch
 from helpers import variable
 
-from torch_regnewton import CubicNewton
+from torch_regnewton import Box, CubicNewton
 
+FUNCTIONS = classic.PROBLEMS | hard.PROBLEMS | hard.BOUNDED
 # These take hundreds of steps, or one of the two curvatures misses them; the benchmark has them.
-SLOW = {"Chebyshev-Rosenbrock", "Bennett5", "BoxBOD", "MGH10", "MGH17"}
+SLOW = {
+    *("Chebyshev-Rosenbrock", "Chebyshev-Rosenbrock, |x| ≤ 1", "OSCIPATH", "MARATOSB", "EXTROSNB"),
+    *("COSINE", "HATFLDFL", "POWELLSQLS", "power sums", "Bennett5", "BoxBOD", "MGH10", "MGH17"),
+}
 
 
-@pytest.mark.parametrize("name", sorted(classic.PROBLEMS.keys() - SLOW))
-def test_classic_functions(name):
-    loss, start, least = classic.PROBLEMS[name]
+@pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - SLOW))
+def test_functions_with_known_minima(name):
+    loss, start, least, *bounds = FUNCTIONS[name]
     x = variable(start)
-    assert CubicNewton([x]).minimize(lambda: loss(x), max_steps=300).converged
+    box = Box(*map(x.new_tensor, bounds)) if bounds else None
+    assert CubicNewton([x], prox=box).minimize(lambda: loss(x), max_steps=300).converged
     assert classic.is_solved(loss(x).item(), least)
 
 

@@ -48,6 +48,14 @@ def test_a_nan_trial_on_one_rank_is_rejected_by_all(ranks):
     assert ranks[0]["nan_trial"] == ranks[1]["nan_trial"] == (pytest.approx(1), True)
 
 
+def test_a_trial_that_raises_on_one_rank_is_rejected_by_all(ranks):
+    assert ranks[0]["raising_trial"] == ranks[1]["raising_trial"] == (pytest.approx(1), True)
+
+
+def test_a_mask_holds_its_entry_on_all_ranks(ranks):
+    assert ranks[0]["masked"] == ranks[1]["masked"] == [0, pytest.approx(1.25)]
+
+
 def test_sharded_parameters_are_refused(ranks):
     assert "DistributedDataParallel" in ranks[0]["sharded"]
 

@@ -85,6 +85,13 @@ def test_a_mask_is_saved_and_lets_go_when_the_script_does():
     torch.testing.assert_close(x.detach(), torch.full_like(x, 2 - np.arcsinh(0.1)))
 
 
+def test_a_mask_that_changes_at_every_call_is_warned_of():
+    x, stream = variable(torch.linspace(0, 1, 30)), np.random.default_rng(0)
+    closure = editing(x, lambda x: x.grad.mul_(torch.tensor(stream.random(30) < 0.5)))
+    with pytest.warns(UserWarning, match=r"changes \.grad"):
+        RegNewton([x]).step(closure)
+
+
 def test_a_tensor_whose_grad_is_dropped_stays():
     model, (X, y) = linear(), classification()
     bias = model.bias.detach().clone()
@@ -174,15 +181,21 @@ def works_in_numpy(x):
     return energy(x.detach()).item()
 
 
+def fills_a_buffer(x):
+    x.grad.copy_(torch.func.grad(energy)(x.detach()))
+    return energy(x.detach())
+
+
 def passes_to_backward(x):
     x.grad = None
     (y := x + 0).backward(torch.func.grad(energy)(y.detach()))
     return energy(y.detach())
 
 
-@pytest.mark.parametrize("closure", [assigns, works_in_numpy, passes_to_backward])
+@pytest.mark.parametrize("closure", [assigns, works_in_numpy, fills_a_buffer, passes_to_backward])
 def test_a_gradient_of_the_closures_own_is_followed(method, closure):
     x = variable(torch.linspace(0, 1, 8))
+    x.grad = torch.zeros_like(x)
     with pytest.warns(UserWarning, match=r"Differencing.*\.grad") as caught:
         assert method([x]).minimize(lambda: closure(x)).converged
     assert len(caught) == 1

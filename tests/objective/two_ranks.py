@@ -87,6 +87,31 @@ def sharded(rank):
         return str(error)
 
 
+def raising_trial(rank):
+    """Only one rank's data leave the domain."""
+    x = variable([30.0])
+
+    def loss():
+        if rank == 1 and x <= 0:
+            raise ValueError("outside")
+        return (x - x.abs().log()).sum()
+
+    report = RegNewton([x], process_group=dist.group.WORLD).minimize(loss)
+    return x.item(), report.converged
+
+
+def masked(rank):
+    """The held entry's gradient is zero on one rank anyway."""
+    x = variable([0.0, 0.0])
+
+    def closure():
+        ((x[0] - x[1] - rank).square() + (x[1] - 3).square()).backward()
+        x.grad[0] = 0
+
+    RegNewton([x], process_group=dist.group.WORLD).minimize(closure)
+    return x.tolist()
+
+
 def failure(rank, dies):
     model, calls = DistributedDataParallel(linear(classes=4)), []
     optimizer, before = RegNewton(model.parameters()), flat(model)
@@ -108,7 +133,10 @@ if __name__ == "__main__":
     warnings.filterwarnings("error", module="torch_regnewton")
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
-    results = {f.__name__: f(rank) for f in (optima, nan_trial, partly_used, minibatches, sharded)}
+    results = {
+        f.__name__: f(rank)
+        for f in (optima, nan_trial, raising_trial, masked, partly_used, minibatches, sharded)
+    }
     results["exception"] = failure(rank, dies=False)
     torch.save(results, f"{folder}/{rank}.pt")
     results["death"] = failure(rank, dies=True)

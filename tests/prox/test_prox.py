@@ -154,3 +154,22 @@ def test_the_users_own_prox_must_be_present_to_be_restored():
     assert restore_prox(describe_prox(own), own) is own
     with pytest.raises(ValueError, match="your own prox"):
         restore_prox(describe_prox(own), None)
+
+
+@pytest.mark.parametrize("prox", [L1(0.7), GroupL1(0.7), GroupL1(0.7, 1), Ball(0.8), Simplex()])
+@given(seed=st.integers(0, 10**6), decades=st.integers(0, 12))
+def test_a_step_for_each_entry_gives_the_minimizer_in_that_norm(prox, seed, decades):
+    """By its definition: no feasible point, near or far, does better."""
+    torch.manual_seed(seed)
+    penalty, x = Penalty([(prox, torch.zeros(3, 4).double())]), torch.randn(12).double()
+    steps = 10 ** (decades * (torch.rand(12).double() - 0.5))
+    y = penalty.prox(x, steps)
+    torch.testing.assert_close(penalty.project(y), y, atol=1e-14, rtol=0)
+
+    def cost(z):
+        return penalty.value(z) + float(((z - x).square() / steps).sum()) / 2
+
+    for length in (1, 1e-2, 1e-4):
+        for units in (1, steps.sqrt()):
+            other = penalty.project(y + length * units * torch.randn(12).double())
+            assert cost(y) <= cost(other) * (1 + 1e-10)

@@ -15,6 +15,8 @@ from .hessian import HessianCurvature
 from .linear.curvature import LinearCurvature
 from .scales import diagonal_metric, find_cancelling, is_badly_scaled, measure_scales, within_reach
 
+_SLOW_RUN = 8  # steps: a well-scaled fit is about done by then, and needs no second look
+
 KINDS: list[type[ClosureCurvature]] = [
     DifferencedCurvature,
     GaussNewtonCurvature,
@@ -93,7 +95,8 @@ class Curvatures:
         if scales is not None and scales.shape != point.x.shape:
             scales = cancels = None
         if update and scales is None and not always:
-            update = self.look_due and is_badly_scaled(curvature, dense)
+            due = self.step_number == 1 or (self.look_due and self.step_number >= _SLOW_RUN)
+            update = due and is_badly_scaled(curvature, dense)
         if update:
             if cancels is None or self.look_due:
                 cancels = find_cancelling(curvature, dense)

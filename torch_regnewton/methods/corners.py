@@ -52,6 +52,8 @@ def corner_behind(context: StepContext, start: Point, outcome: Outcome) -> Corne
     latest, end = curvatures.latest, outcome.point
     if latest is None or outcome.min_curvature < -_CONVEX * outcome.damping:
         return None
+    if end.gradient_size < _EXPLAINED * start.gradient_size:  # Newton's model is doing well
+        return None
     # A smooth rise in curvature would show at the far end.
     found = _first_pair(latest, start, end)
     return found and _first_pair(curvatures.at(end), end, start) and found

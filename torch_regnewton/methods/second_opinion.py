@@ -70,8 +70,9 @@ def second_opinion(context: StepContext, point: Point) -> Opinion:
         )
 
     damping = grad_norm / sizes.reach
-    # Under a prox a solve costs too many products to follow the gradient down to its noise.
     needed = math.sqrt(sizes.negligible / (grad_norm * sizes.reach)) / 2
+    # A valley can hide in the gradient's last digits. The tuned path's norm has none, and under a
+    # prox a solve to those digits costs too many products.
     deep = objective.penalty is None and not model.curvature.linear_model
     model.tighten(
         min(needed, max(flat_slope / grad_norm, point.eps**0.5)) if deep else min(needed, 0.5)

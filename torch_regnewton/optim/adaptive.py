@@ -11,8 +11,8 @@ from ..methods.adaptive import AdaptiveMethod, SearchState
 from ..methods.context import Outcome, StepContext
 from ..methods.descent import StepRule
 from ..monitor.report import Logger
+from ..objective.caller import Recording
 from ..objective.capture import Closure
-from ..objective.objective import Recording
 from ..objective.point import Point
 from ..search import NAMES, Search, named_search, refines
 from ..stochastic.switch import AdaptiveState, expects_minibatch, switching_step

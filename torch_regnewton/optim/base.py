@@ -1,6 +1,5 @@
 """What all the optimizers share: groups, rollback, reports and `minimize`."""
 
-import math
 import time
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -12,20 +11,22 @@ from ..checkpoint import schema
 from ..checkpoint.schema import KEY, RunState
 from ..curvature.base import Request
 from ..curvature.choice import Curvatures, CurvatureState
-from ..geometry import EUCLIDEAN, check_geometry
+from ..geometry import check_geometry
 from ..methods.context import Outcome, StepContext
 from ..methods.driver import Method, drive
 from ..methods.fingerprint import Fingerprint, changes_since
 from ..methods.precision import RunHistory
-from ..methods.stopping import StoppingRule, grad_norm
+from ..methods.reporting import report_of
+from ..methods.stopping import StoppingRule
 from ..monitor import messages
 from ..monitor.progress import progress_bar
 from ..monitor.report import StepReport
 from ..monitor.warnings import warn
 from ..objective.backward import release
+from ..objective.caller import Recording
 from ..objective.capture import Closure, twice_differentiable
 from ..objective.hooks import muted_hooks
-from ..objective.objective import Objective, Recording
+from ..objective.objective import Objective
 from ..objective.point import Point
 from ..objective.ranks import Ranks
 from ..objective.traits import ClosureTraits, TraitsChanged
@@ -104,8 +105,7 @@ class NewtonOptimizer(Optimizer):
                 if not isinstance(error, TraitsChanged):
                     raise
                 run = replace(run, closure=objective.traits)
-                for p in objective.trainable:
-                    p.grad = None
+                objective.clear_grads()
             finally:
                 if self._minimizing is None:
                     self._announce_changes()
@@ -236,6 +236,7 @@ class NewtonOptimizer(Optimizer):
         )
         if abandoned is not None:
             objective.closure_calls, objective.hvps = abandoned.closure_calls, abandoned.hvps
+            objective.restarts = abandoned.restarts + 1
         return objective
 
     def _first_point(self, objective: Objective) -> Point | None:
@@ -264,26 +265,11 @@ class NewtonOptimizer(Optimizer):
         rule = StoppingRule(gtol, last_step)
         progress = drive(method, rule, context, point, state, run.detours, rest)
 
-        outcome, status, end = progress.outcome, progress.status, progress.outcome.point
+        end = progress.outcome.point
         objective.finish(end)
         if self._minimizing is not None:
             self._minimizing.last = end, objective
-        geometry = EUCLIDEAN if isinstance(context.geometry, str) else context.geometry
-        report = StepReport(
-            step=number,
-            loss=end.loss if objective.has_loss else math.nan,
-            grad_norm=grad_norm(context, end),
-            step_norm=float(geometry.norm(end.x - point.x)),
-            H=run.report.H if progress.idle and run.report else outcome.H,
-            damping=outcome.damping,
-            trials=outcome.trials,
-            hvps=objective.hvps,
-            closure_calls=objective.closure_calls,
-            min_curvature=outcome.min_curvature,
-            seconds=time.perf_counter() - started,
-            status=status,
-            converged=status == "converged",
-        )
+        report = report_of(context, point, progress, run.report, time.perf_counter() - started)
         fingerprint = None if objective.closure is None else Fingerprint.of(end)
         curvature = context.curvatures.state
         return RunState(

@@ -11,8 +11,8 @@ from ..curvature.base import Request
 from ..methods.concordant import Concordant, LocalNorm
 from ..methods.context import Halt, Outcome, StepContext
 from ..monitor.report import Logger
+from ..objective.caller import Recording
 from ..objective.capture import Closure
-from ..objective.objective import Recording
 from ..objective.point import Point
 from ..subproblem.newton import NotPositiveDefinite
 from .arguments import (

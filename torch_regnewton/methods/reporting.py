@@ -1,0 +1,32 @@
+"""From what a step did to what the user sees of it."""
+
+import math
+
+from ..geometry import EUCLIDEAN
+from ..monitor.report import StepReport
+from ..objective.point import Point
+from .context import StepContext
+from .driver import Progress
+from .stopping import grad_norm
+
+
+def report_of(
+    context: StepContext, start: Point, progress: Progress, last: StepReport | None, seconds: float
+) -> StepReport:
+    objective, outcome, end = context.objective, progress.outcome, progress.outcome.point
+    geometry = EUCLIDEAN if isinstance(context.geometry, str) else context.geometry
+    return StepReport(
+        step=context.curvatures.step_number,
+        loss=end.loss if objective.has_loss else math.nan,
+        grad_norm=grad_norm(context, end),
+        step_norm=float(geometry.norm(end.x - start.x)),
+        H=last.H if progress.idle and last else outcome.H,
+        damping=outcome.damping,
+        trials=outcome.trials,
+        hvps=objective.hvps,
+        closure_calls=objective.closure_calls,
+        min_curvature=outcome.min_curvature,
+        seconds=seconds,
+        status=progress.status,
+        converged=progress.status == "converged",
+    )
