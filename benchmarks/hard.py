@@ -145,5 +145,5 @@ BOUNDED = {
     "Powell badly scaled, x ≥ 0": (classic.powell_badly_scaled, [0, 1], 0, 0, inf),
     "Brown badly scaled, x ≥ 0": (classic.brown_badly_scaled, [1, 1], 0, 0, inf),
     "Powell singular, x ≥ 0": (classic.powell_singular, [3, 0, 0, 1], 0, 0, inf),
-    "Chebyshev-Rosenbrock, |x| ≤ 1": (classic.chebyshev_rosenbrock, [-1] + [1] * 5, 0, -1, 1),
+    "Chebyshev-Rosenbrock, in a box": (classic.chebyshev_rosenbrock, [-1] + [1] * 5, 0, -1, 1),
 }

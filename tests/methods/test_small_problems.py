@@ -12,7 +12,7 @@ from torch_regnewton import Box, CubicNewton
 FUNCTIONS = classic.PROBLEMS | hard.PROBLEMS | hard.BOUNDED
 # These take hundreds of steps, or one of the two curvatures misses them; the benchmark has them.
 SLOW = {
-    *("Chebyshev-Rosenbrock", "Chebyshev-Rosenbrock, |x| ≤ 1", "OSCIPATH", "MARATOSB", "EXTROSNB"),
+    *("Chebyshev-Rosenbrock", "Chebyshev-Rosenbrock, in a box", "OSCIPATH", "MARATOSB", "EXTROSNB"),
     *("COSINE", "HATFLDFL", "POWELLSQLS", "power sums", "Bennett5", "BoxBOD", "MGH10", "MGH17"),
 }
 

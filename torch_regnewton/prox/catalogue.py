@@ -34,9 +34,7 @@ def bind(prox: Any, parameter: Tensor) -> Term:
 
 @torch.no_grad()
 def check_prox(prox: object, parameter: Tensor) -> None:
-    """Raise TypeError or ValueError unless `prox` is None or can be applied to `parameter`."""
-    if prox is None:
-        return
+    """Raise TypeError or ValueError unless `prox` can be applied to `parameter`."""
     term = bind(prox, parameter)
     if isinstance(term, CustomTerm) and parameter.numel():
         term.value(term.project(parameter.detach().to(precise_dtype(parameter.device))))
