@@ -26,6 +26,7 @@ def label(case):
     "case",
     [
         *QUICK,
+        Regression.draw(1199),  # its first loss is 1e17 times its least
         *(Regression(1, "gaussian", "offsets", width) for width in (28, 34, 150)),
         Regression(2, "ordinal", "unix time", 34, random_start=True),
         Regression(3, "logistic", "unix time", 31, prox="L1", random_start=True),

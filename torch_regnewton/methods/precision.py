@@ -10,7 +10,9 @@ from ..subproblem.step import Step
 
 _PATIENCE = 10  # noise sets a new least gradient now and then, but seldom in so many steps
 _CREEPING = 0.9  # of the least gradient: Newton steps that gain less are not converging
-_VANISHED = 1e-30  # of the first loss: about a double's ε², where a regular minimum of zero ends
+# Of the largest loss: about a double's ε². Float32's would not do, since a random start on raw
+# columns is that far above an ordinary minimum.
+_VANISHED = 1e-30
 
 
 def loss_noise(point: Point) -> float:
@@ -47,7 +49,7 @@ class RunHistory:
             min(self.least_gradient, point.gradient_size),
             self.idle_steps,
             self.stalled_at,
-            max(self.vanished_loss, max(_VANISHED, min(point.eps, 1e-7) ** 2) * abs(point.loss)),
+            max(self.vanished_loss, _VANISHED * abs(point.loss)),
         )
 
     def after_step(self, old: Point, new: Point) -> "RunHistory":
