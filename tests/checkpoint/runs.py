@@ -45,12 +45,12 @@ def problem():
     return X, (X[:, :3] + torch.randn(120, 3, generator=generator, dtype=torch.float64)).argmax(1)
 
 
-def start(name):
+def start(name, **defaults):
     """A model, its optimizer, and the list in which that keeps its reports."""
     kind, options = RUNS[name]
     torch.manual_seed(1)
     model, reports = torch.nn.Linear(6, 3, dtype=torch.float64), []
-    options = {**options, "weight_decay": WEIGHT_DECAY, "logger": reports.append}
+    options = {**defaults, **options, "weight_decay": WEIGHT_DECAY, "logger": reports.append}
     return model, getattr(rn, kind)(model.parameters(), **options), reports
 
 

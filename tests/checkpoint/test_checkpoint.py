@@ -41,7 +41,7 @@ def test_a_run_continues_bit_for_bit(method, build, search, how):
             copy.deepcopy if how == "deepcopy" else lambda both: pickle.loads(pickle.dumps(both))
         )
         twin, resumed = clone((model, optimizer))
-    assert resumed.report == optimizer.report
+    assert repr(resumed.report) == repr(optimizer.report)
     assert advance(twin, resumed).H == advance(model, optimizer).H
     assert torch.equal(flat(twin), flat(model))
 

@@ -33,7 +33,7 @@ def test_fused_kernels_are_avoided(method, kind, device):
         return F.mse_loss(outputs[0] if kind == "lstm" else outputs, inputs.flip(1) / 4)
 
     before = loss().item()
-    reports = steps(method(layer.parameters(), minibatch=False), loss, 4)
+    reports = steps(method(layer.parameters(), curvature="hessian", minibatch=False), loss, 4)
     assert reports[-1].loss < 0.8 * before
     assert all(report.closure_calls <= report.trials + 2 for report in reports)  # no differencing
 

@@ -41,6 +41,8 @@ def test_tensorboard_reads_back_every_field(method, tmp_path, own_writer):
         logged = events.Scalars(f"regnewton/{field.name}")
         if field.name == "status":
             expected = [0] * (len(reports) - 1) + [1]
+        elif field.name == "curvature":
+            expected = [3] * len(reports)
         else:
             expected = [float(getattr(report, field.name)) for report in reports]
         assert [event.step for event in logged] == [report.step for report in reports]

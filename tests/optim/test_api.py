@@ -10,7 +10,7 @@ COMMON = (
     "weight_decay=0.0, prox=None, solver='auto', tuned=True, low_memory=False, "
     "process_group=None, logger=None"
 )
-SEARCHED = "H=None, search='auto', geometry='auto', curvature='hessian', minibatch=None"
+SEARCHED = "H=None, search='auto', geometry='auto', curvature='auto', minibatch=None"
 ACCELERATED = "H=None, restart=True, geometry='auto'"
 OPTIMIZERS = {
     "RegNewton": SEARCHED,
@@ -33,7 +33,7 @@ SIGNATURES = {
     "Scaling": "function, sigma=1.0, norm=2",
     "TensorBoardLogger": "log_dir_or_writer",
     "StepReport": "step, loss, grad_norm, step_norm, H, damping, trials, hvps, closure_calls, "
-    "min_curvature, seconds, status, converged",
+    "min_curvature, seconds, status, converged, curvature='hessian'",
     "Trial": "H, first_H, attempt, loss, change, quadratic_change, step_norm, grad_norm, "
     "new_grad_norm, gradient_error, damping, curvature, min_curvature, residual, cubic",
 }

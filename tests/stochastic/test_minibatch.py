@@ -100,7 +100,7 @@ def test_the_scale_of_the_loss_changes_nothing(scale, dtype):
 @pytest.mark.parametrize("size", [1, 8])
 def test_the_first_steps_spare_a_trained_model(method, size, offset):
     model = network()
-    take_steps(RegNewton(model.parameters()), loss_of(model), 10)
+    take_steps(RegNewton(model.parameters(), curvature="hessian"), loss_of(model), 10)
     before = loss_of(model)().item()
     optimizer = method(model.parameters())
     for step, rows in enumerate(batches(5, size)):

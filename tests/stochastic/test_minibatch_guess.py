@@ -40,7 +40,7 @@ def kinds(optimizer, loss_at, steps):
     letters = ""
     for step in range(steps):
         (report,) = take_steps(optimizer, lambda step=step: loss_at(step), 1)
-        letters += "N" if report.hvps else "m" if report.trials else "."
+        letters += "." if not report.trials else "m" if report.curvature == "minibatch" else "N"
     return letters
 
 

@@ -56,17 +56,24 @@ FIELDS = {
     "Trend": "anchor steps",
     "CornerState": "steps responses smooth idle",
     "StepReport": "step loss grad_norm step_norm H damping trials hvps closure_calls "
-    "min_curvature seconds status converged",
-    "ClosureTraits": "inspected custom_functions differenced own_gradient masked compared",
+    "min_curvature seconds status converged curvature",
+    "ClosureTraits": "inspected custom_functions differenced own_gradient masked compared "
+    "tiny mostly_frozen untapeable",
     "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps "
     "stalled_at vanished_loss",
     "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss",
     # Curvature.
-    "CurvatureState": "memories diagonal cancels",
+    "CurvatureState": "memories diagonal cancels exact_steps",
     "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
     "full_preconditioner",
     # RegNewton and CubicNewton.
-    "AdaptiveState": "search forecast evidence minibatch",
+    "AdaptiveState": "search forecast evidence minibatch mixed",
+    "MixedState": "memory turns H owed",
+    "Turns": "lead waited rate newton_steps judged",
+    "SecantMemory": "positions pairs start seen next_fit next_survey",
+    "SavedPairs": "vectors coupling newest",
+    "Start": "blocks diagonal gains",
+    "Block": "start rows columns transposed bias_start axes moments lookups bias_scale",
     "SearchState": "H tolerance penalty_slope",
     "Forecast": "gradient step_norm",
     "BatchEvidence": "gradient jump fallback largest_gradient erratic steady unchanged end "

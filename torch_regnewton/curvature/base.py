@@ -21,6 +21,12 @@ class Request:
     tuned: bool = True
     exact: bool = False
     """Products must have the closure's full precision."""
+    structured: bool = True
+    """Secant curvature may start from what the graph shows of layers and tables."""
+
+    @property
+    def tries_secant(self) -> bool:
+        return self.name in ("auto", "secant")
 
 
 @dataclass(frozen=True)

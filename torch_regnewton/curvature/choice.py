@@ -13,6 +13,8 @@ from .differences import DifferencedCurvature, ZeroCurvature
 from .gauss_newton.curvature import GaussNewtonCurvature
 from .hessian import HessianCurvature
 from .linear.curvature import LinearCurvature
+from .linear.design import is_one_layer
+from .linear.memory import LinearMemory
 from .scales import diagonal_metric, find_cancelling, is_badly_scaled, measure_scales, within_reach
 
 _SLOW_RUN = 8  # steps: a well-scaled fit is about done by then, and needs no second look
@@ -34,17 +36,23 @@ class CurvatureState:
     """Recent sizes of G's diagonal, whichever kind gave them; None while no norm follows it."""
     cancels: Tensor | None = None
     """Which entries of x cancel out of the loss."""
+    exact_steps: int = 0
+    """Steps that have asked for one of the `KINDS`."""
 
     def after_change(self) -> "CurvatureState":
         kinds = (kind for kind in KINDS if kind.name in self.memories)
         memories = {kind.name: kind.after_change(self.memories[kind.name]) for kind in kinds}
         return replace(self, memories=memories)
 
+    @property
+    def has_met_linear(self) -> bool:
+        return LinearCurvature.name in self.memories
+
     def wants_layers(self, request: Request) -> bool:
         """Whether closure calls should be watched for linear layers."""
         memory = self.memories.get(LinearCurvature.name)
         possible = memory is None or not memory.ruled_out
-        return possible and request.tuned and request.name != GaussNewtonCurvature.name
+        return possible and request.tuned and request.name in ("auto", HessianCurvature.name)
 
 
 class Curvatures:
@@ -53,24 +61,48 @@ class Curvatures:
     def __init__(
         self, objective: Objective, request: Request, state: CurvatureState, step_number: int
     ) -> None:
-        self._objective, self._request, self.state = objective, request, state
+        self._objective, self.request, self.state = objective, request, state
         self.step_number = step_number
         self.latest: ClosureCurvature | None = None
+        self.age = state.exact_steps + 1 if request.tries_secant else step_number
+        """This step's number among those that take products."""
         # At steps 1, 2, 4, …: much is hidden at the start, but looks cost products.
-        self.look_due = step_number & (step_number - 1) == 0
+        self.look_due = self.age & (self.age - 1) == 0
+
+    @property
+    def latest_name(self) -> str | None:
+        if self.latest is None:
+            return None
+        return DifferencedCurvature.name if self._objective.traits.differenced else self.latest.name
+
+    def linear_at(self, point: Point) -> ClosureCurvature | None:
+        """The tuned path, if it serves. Finding that it does not costs no graph."""
+        objective, curvature = self._objective, None
+        if not self.state.wants_layers(self.request):
+            return None
+        one_layer = is_one_layer(point.backward.live_layers, objective.used)
+        if objective.ranks.all(one_layer, point.x):
+            curvature = self.at(point)
+        if not isinstance(curvature, LinearCurvature):
+            self._remember(LinearCurvature.name, LinearMemory(ruled_out=True))
+            self.state, self.latest, curvature = replace(self.state, exact_steps=0), None, None
+            objective.recording = replace(objective.recording, watch_layers=False)
+        return curvature
 
     def at(self, point: Point) -> ClosureCurvature:
         objective, self.latest = self._objective, None  # free its graph
-        traits = objective.traits
+        point, traits = objective.with_graph(point), objective.traits
+        if self.state.exact_steps != self.age:
+            self.state = replace(self.state, exact_steps=self.age)
         if traits.custom_functions and self.look_due and not traits.differenced:
             HessianCurvature(objective, point).audit()
         for kind in KINDS:
             memory = self.state.memories.get(kind.name) or kind.Memory()
-            curvature, memory = kind.at(objective, point, self._request, memory)
+            curvature, memory = kind.at(objective, point, self.request, memory)
             self._remember(kind.name, memory)
             if curvature is not None:
                 break
-        if not self.state.wants_layers(self._request):
+        if not self.state.wants_layers(self.request):
             objective.recording = replace(objective.recording, watch_layers=False)
         assert curvature is not None
         self.latest = curvature
@@ -95,7 +127,7 @@ class Curvatures:
         if scales is not None and scales.shape != point.x.shape:
             scales = cancels = None
         if update and scales is None and not always:
-            due = self.step_number == 1 or (self.look_due and self.step_number >= _SLOW_RUN)
+            due = self.age == 1 or (self.look_due and self.age >= _SLOW_RUN)
             update = due and is_badly_scaled(curvature, dense)
         if update:
             if cancels is None or self.look_due:

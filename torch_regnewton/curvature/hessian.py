@@ -9,6 +9,7 @@ from torch import Tensor
 from ..linalg.operator import identity, random_signs
 from ..monitor import messages
 from ..objective.backward import Backward, Tensors
+from ..objective.capture import twice_differentiable
 from .base import ClosureCurvature
 from .differences import DifferencedCurvature
 
@@ -56,8 +57,8 @@ class HessianCurvature(ClosureCurvature):
         hessian = objective.ranks.mean(hessian)
         return hessian if objective.decay is None else hessian + objective.decay.diag()
 
-    def audit(self) -> None:
-        """A Python Function or a hook can get either derivative wrong without any error."""
+    def audit_gradient(self) -> tuple[Tensor, Tensor]:
+        """Warn if the loss disagrees with it. Returns a move, and the gradient's change over it."""
         objective, point = self.objective, self.point
         stencil = self._differences.stencil(random_signs(point.x.shape, point.x, seed=1))
         moved, reference = torch.zeros_like(point.x), torch.zeros_like(point.x)
@@ -73,7 +74,12 @@ class HessianCurvature(ClosureCurvature):
             allowed += abs(weight) * (abs(float(change @ move)) + 16 * point.eps * abs(point.loss))
         if abs(defect) > allowed + _AUDIT_TOLERANCE * float(point.gradient.norm()):
             objective.warn_once(messages.INCONSISTENT_GRADIENT)
+        return moved, reference
 
+    def audit(self) -> None:
+        """A Python Function or a hook can get either derivative wrong without any error."""
+        objective, point = self.objective, self.point
+        moved, reference = self.audit_gradient()
         objective.hvps += 1
         automatic = self.times(moved)
         rounding = point.eps**0.5 * point.closure_gradient.norm()
@@ -103,7 +109,8 @@ class HessianCurvature(ClosureCurvature):
             term(loss, retain)
             total.add_(objective.gather(self._guarded(term, directions)))
 
-        objective.repeat(consume)
+        with twice_differentiable():
+            objective.repeat(consume)
         return total
 
     def _through_graph(self, backward: Backward, directions: Sequence[Tensor]) -> Tensors:
@@ -112,7 +119,8 @@ class HessianCurvature(ClosureCurvature):
     def _guarded(self, backward: Backward, directions: Sequence[Tensor]) -> Tensors:
         """Tell autograd's failures from the closure's own, which must reach the user."""
         try:
-            return self._through_graph(backward, directions)
+            with twice_differentiable():  # checkpointed layers run again here
+                return self._through_graph(backward, directions)
         except (torch.OutOfMemoryError, Unsupported):
             raise
         except RuntimeError as error:

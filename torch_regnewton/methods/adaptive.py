@@ -7,6 +7,8 @@ from functools import lru_cache, partial
 
 from torch import Tensor
 
+from ..curvature.base import ClosureCurvature
+from ..geometry import Metric
 from ..objective.point import Point
 from ..search import Search, observed_H, refines
 from ..subproblem.smooth import EXACT_TOLERANCE
@@ -18,7 +20,7 @@ from .model import Norm, QuadraticModel
 
 # Far from a minimum a rough solve gives as good a step; near one, two digits a step are plenty.
 _LOOSEST_TOLERANCE, _TIGHTEST_TOLERANCE = 0.2, 0.01
-_FIRST_REACH = 30.0  # times ‖x‖: long enough not to damp a first step that Newton gets right
+_REACH = 30.0  # times ‖x‖: long enough not to damp a step that Newton gets right
 _UNTRIED_REACH = 2.0  # times ‖x‖: enough to cross the origin
 _PROBE_REACH = 0.01  # times ‖x‖: short enough for a local estimate of L
 
@@ -42,9 +44,15 @@ class SearchState:
 
 
 def adaptive_step(
-    method: AdaptiveMethod, context: StepContext, point: Point, state: SearchState
+    method: AdaptiveMethod,
+    context: StepContext,
+    point: Point,
+    state: SearchState,
+    curvature: ClosureCurvature | None = None,
+    norm: Metric | None = None,
 ) -> tuple[SearchState, Outcome]:
-    model = model_at(method, context, point, state)
+    """`curvature` and `norm` stand in for those that would be chosen."""
+    model = model_at(method, context, point, state, curvature, norm)
     escaping = point.gradient_size == 0 and model.finds_negative_curvature()
     descent = _search(method, model, state, escaping)
     may_escape = method.rule.cubic and not (escaping or context.history.idle_beyond_patience)
@@ -65,16 +73,24 @@ def adaptive_step(
 
 
 def model_at(
-    method: AdaptiveMethod, context: StepContext, point: Point, state: SearchState
+    method: AdaptiveMethod,
+    context: StepContext,
+    point: Point,
+    state: SearchState,
+    curvature: ClosureCurvature | None = None,
+    norm: Metric | None = None,
 ) -> QuadraticModel:
+    if norm is not None:
+        return QuadraticModel(context, point, state.tolerance, lambda _: norm, curvature)
     if refines(method.search):
         # Without trial points, nothing would catch an H that a new norm has made too small.
-        norm = Norm.KEPT if context.objective.closure is None else Norm.ADAPTIVE
-        return QuadraticModel(context, point, state.tolerance, norm)
+        fitted = Norm.KEPT if context.objective.closure is None else Norm.ADAPTIVE
+        return QuadraticModel(context, point, state.tolerance, fitted, curvature)
     # The papers' searches and constants assume one fixed norm, and their tests exact steps.
     if context.geometry == "auto":
         context = replace(context, geometry="euclidean")
-    return QuadraticModel(context, point, EXACT_TOLERANCE if method.fixed else _TIGHTEST_TOLERANCE)
+    tolerance = EXACT_TOLERANCE if method.fixed else _TIGHTEST_TOLERANCE
+    return QuadraticModel(context, point, tolerance, curvature=curvature)
 
 
 def H_for_length(length: float, grad_norm: float) -> float:
@@ -120,7 +136,7 @@ def _within_reach(
         step = propose(H)
         # Along negative curvature nothing but H limits the length, and H has not been tried there.
         untried = first or (cubic and step.min_curvature < -step.damping / 2)
-        excess = step.norm / ((_UNTRIED_REACH if untried else _FIRST_REACH) * model.extent)
+        excess = step.norm / ((_UNTRIED_REACH if untried else _REACH) * model.extent)
         if not 1 < excess < math.inf:
             break
         H = bounded(2 * H * excess)
@@ -129,7 +145,7 @@ def _within_reach(
 
 def _first_H(method: AdaptiveMethod, model: QuadraticModel, grad_norm: float) -> float:
     """Start where damping only rules out absurdly long steps; a rejection corrects it."""
-    guess = H_for_length(_FIRST_REACH * model.extent, grad_norm)
+    guess = H_for_length(_REACH * model.extent, grad_norm)
     if refines(method.search) or grad_norm == 0:
         return guess
     # The slower searches need a closer start: Mishchenko's estimate from one probe step.

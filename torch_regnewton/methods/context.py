@@ -27,6 +27,8 @@ class StepContext:
     """The step is part of `minimize`."""
     self_tuning: bool
     """The user asked for a minimum, and not for a paper's iterates, so any step is welcome."""
+    brief: bool = False
+    """So many steps are left that this one may end early, to report."""
 
 
 class Halt(Enum):
@@ -47,3 +49,5 @@ class Outcome:
     damping: float = 0.0
     trials: int = 0
     min_curvature: float = math.nan
+    curvature: str | None = None
+    """Its name, unless it is the latest that `Curvatures` handed out."""

@@ -43,15 +43,16 @@ class CornerState:
     """Steps in a row that did not lower the loss visibly."""
 
 
-def corner_behind(context: StepContext, start: Point, outcome: Outcome) -> CornerState | None:
+def corner_behind(context: StepContext, outcome: Outcome) -> CornerState | None:
     """Look now and again, and after a hard step, whether the method's step crossed corners."""
     curvatures = context.curvatures
     due = curvatures.look_due or outcome.trials >= _HARD
-    if not (due and context.continued and curvatures.step_number >= _FIRST_LOOK) or outcome.halt:
+    if not (due and context.continued and curvatures.age >= _FIRST_LOOK) or outcome.halt:
         return None
     latest, end = curvatures.latest, outcome.point
     if latest is None or outcome.min_curvature < -_CONVEX * outcome.damping:
         return None
+    start = latest.point
     if end.gradient_size < _EXPLAINED * start.gradient_size:  # Newton's model is doing well
         return None
     # A smooth rise in curvature would show at the far end.

@@ -76,8 +76,8 @@ def drive(
         state = method.after_detour(state, outcome.point, False)
     else:
         state, outcome = method.advance(context, start, state)
-        corners = corner_behind(context, start, outcome) if detours else None
-        if detours and not (outcome.halt or corners):
+        corners = corner_behind(context, outcome) if detours else None
+        if detours and not (outcome.halt or corners or outcome.curvature):
             further, trend = follow_trend(objective, outcome.point, trend)
             if further is not outcome.point:
                 state, outcome = (

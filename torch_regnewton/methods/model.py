@@ -34,9 +34,11 @@ def slope_norm(objective: Objective, geometry: Geometry, point: Point) -> float:
 class GuardedModel:
     """Holds the curvature at one point, and changes to a cruder kind if that is not finite."""
 
-    def __init__(self, context: StepContext, point: Point) -> None:
+    def __init__(
+        self, context: StepContext, point: Point, curvature: ClosureCurvature | None = None
+    ) -> None:
         self.context, self.point = context, point
-        self.curvature = context.curvatures.at(point)
+        self.curvature = curvature or context.curvatures.at(point)
 
     def _build(self) -> None:
         """Make whatever depends on `curvature`."""
@@ -74,8 +76,9 @@ class QuadraticModel(GuardedModel):
         point: Point,
         tolerance: float,
         norm: Norm | Callable[[ClosureCurvature], Metric] = Norm.IF_NEEDED,
+        curvature: ClosureCurvature | None = None,
     ) -> None:
-        super().__init__(context, point)
+        super().__init__(context, point, curvature)
         geometry, self._tolerance = context.geometry, tolerance
         self.geometry: Geometry = EUCLIDEAN if isinstance(geometry, str) else geometry
         self._solver = self._choose_solver() if context.solver == "auto" else context.solver

@@ -2,6 +2,7 @@
 
 import math
 
+from ..curvature.hessian import HessianCurvature
 from ..geometry import EUCLIDEAN
 from ..monitor.report import StepReport
 from ..objective.point import Point
@@ -15,6 +16,7 @@ def report_of(
 ) -> StepReport:
     objective, outcome, end = context.objective, progress.outcome, progress.outcome.point
     geometry = EUCLIDEAN if isinstance(context.geometry, str) else context.geometry
+    curvature = outcome.curvature or context.curvatures.latest_name
     return StepReport(
         step=context.curvatures.step_number,
         loss=end.loss if objective.has_loss else math.nan,
@@ -29,4 +31,5 @@ def report_of(
         seconds=seconds,
         status=progress.status,
         converged=progress.status == "converged",
+        curvature=curvature or (last.curvature if last else HessianCurvature.name),
     )

@@ -30,7 +30,7 @@ class StepReport:
     damping: float
     """λ in (G + λB)s = −g."""
     trials: int
-    """Values of H that this step tried; all but the last were rejected."""
+    """Values of H that the step's last iteration tried; all but the last were rejected."""
     hvps: int
     """Hessian-vector products of this step."""
     closure_calls: int
@@ -42,6 +42,9 @@ class StepReport:
     status: str
     """One of "running", "converged", "stalled", "unbounded" or, from `minimize`, "max_steps"."""
     converged: bool
+    curvature: str = "hessian"
+    """What the step's last iteration took for G: "secant", "hessian", "gauss-newton", "linear"
+    (the tuned path), "differences" or "minibatch"."""
 
 
 Logger = Callable[[StepReport], object]

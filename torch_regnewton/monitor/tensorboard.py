@@ -8,6 +8,8 @@ from typing import Any
 from .report import StepReport
 
 _STATUS_CODES = ("running", "converged", "stalled", "unbounded", "max_steps")
+_CURVATURES = ("hessian", "gauss-newton", "secant", "linear", "differences", "minibatch")
+_CURVATURE_CODES = {name: code for code, name in enumerate(_CURVATURES)}
 # TensorBoard cannot preset a logarithmic axis, so these are also written as logarithms.
 _LOGARITHMIC = ("grad_norm", "step_norm", "H", "damping")
 _LAYOUT = {
@@ -25,6 +27,7 @@ _LAYOUT = {
         "Hessian-vector products": ["regnewton/hvps"],
         "closure calls and trials": ["regnewton/closure_calls", "regnewton/trials"],
         "seconds": ["regnewton/seconds"],
+        "kind of curvature": ["regnewton/curvature"],
     },
 }
 
@@ -62,7 +65,9 @@ class TensorBoardLogger:
             self._open()
         if self._writer is None:
             return
-        values = asdict(report) | {"status": _STATUS_CODES.index(report.status)}
+        values = asdict(report)
+        values["status"] = _STATUS_CODES.index(report.status)
+        values["curvature"] = _CURVATURE_CODES.get(report.curvature, math.nan)
         scalars = {f"regnewton/{name}": float(value) for name, value in values.items()}
         for name in _LOGARITHMIC:
             if values[name] > 0:

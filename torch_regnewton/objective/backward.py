@@ -13,6 +13,7 @@ from .graph import kind, nodes_below
 from .hooks import has_hooks, mute_hooks, run_hooks
 from .layers import LayerCall, LayerWatcher, is_layer_node
 from .sparse import Transposes
+from .survey import Survey
 
 Tensors = list[Tensor | None]
 
@@ -33,7 +34,7 @@ class Backward:
         self.layers = LayerWatcher(parameters)
         self.losses: list[Tensor] = []
         self.roots: list[Tensor] = []
-        """The terms with their graphs, if those are kept."""
+        """The terms themselves, to be cut from their graphs in the end."""
         self.gradients: Tensors = [None] * len(parameters)
         self.direct: Tensors = [None] * len(parameters)
         """The part of the gradient that passes through no watched layer, with its graph."""
@@ -44,16 +45,28 @@ class Backward:
         """The first term found `.grad` filled by somebody else's backward()."""
         self.single_use = False
         """The graph serves one product, which may free it."""
-        self._keep_graph, self._inspect = keep_graph, inspect
+        self.survey: Survey | None = None
+        self.keeps_graph = keep_graph
+        self.graph_if_linear = False
+        """Keep the graph after all, if the closure turns out to be one linear layer."""
+        self.foreign_leaves: bool | None = False
+        """backward() itself would fill other tensors' `.grad`. Set it to None to find out."""
+        self._inspect = inspect
         self._transposes = transposes or Transposes()
 
     def __call__(self, loss: Tensor, retain: bool) -> None:
         """`retain` says that the closure may back-propagate through this graph again."""
-        retain |= self._keep_graph
+        if self.graph_if_linear and not self.losses:
+            self.keeps_graph = self.layers.hold_every_parameter
+        retain |= self.keeps_graph
+        if self.survey is not None:
+            self.survey.add_term(loss)
+        if self.foreign_leaves is None:
+            self.foreign_leaves = _has_other_leaves(loss, self.parameters)
         if not self.losses:
             self.found_gradients = hold_foreign_gradients(self.parameters)
         self.losses.append(loss.detach())
-        if self._keep_graph:
+        if self.keeps_graph or not retain:
             self.roots.append(loss)
         if self._inspect:
             self.custom_functions.update(_custom_functions(loss))
@@ -66,11 +79,11 @@ class Backward:
             if gradient is not None and has_hooks(p):
                 run_hooks(p)
 
-    def adopt(self, loss: Any, gradients: Tensors) -> None:
+    def adopt(self, loss: Any, gradients: Sequence[Tensor | None]) -> None:
         """Take the closure's word for both."""
-        like = self.parameters[0].real
-        self.losses = [loss.detach() if isinstance(loss, Tensor) else like.new_tensor(loss)]
-        self.gradients = gradients
+        loss = loss if isinstance(loss, Tensor) else self.parameters[0].real.new_tensor(loss)
+        self.losses, self.roots = [loss.detach()], [loss]
+        self.gradients = list(gradients)
 
     def adopt_grads(self) -> None:
         """Without a closure: take over what backward(create_graph=True) left in `.grad`."""
@@ -108,14 +121,14 @@ class Backward:
             results = torch.autograd.grad(
                 loss,
                 inputs,
-                create_graph=self._keep_graph,
+                create_graph=self.keeps_graph,
                 retain_graph=retain,
                 allow_unused=True,
             )
         slopes, direct = results[: len(calls)], results[len(calls) :]
         for call, slope in zip(calls, add_all([call.slope for call in calls], slopes)):
             call.slope = slope
-        if self._keep_graph:
+        if self.keeps_graph:
             self.direct = add_all(self.direct, direct)
         return self._through_layers(calls, slopes, direct)
 
@@ -174,6 +187,12 @@ def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
     if a is None or b is None:
         return b if a is None else a
     return b + a if a.is_sparse else a + b
+
+
+def _has_other_leaves(loss: Tensor, parameters: Sequence[Tensor]) -> bool:
+    ours = {id(None), *map(id, parameters)}
+    leaves = (getattr(node, "variable", None) for node in nodes_below([loss.grad_fn]))
+    return any(id(leaf) not in ours for leaf in leaves)
 
 
 def _custom_functions(loss: Tensor) -> Iterator[str]:

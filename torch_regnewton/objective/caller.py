@@ -1,7 +1,8 @@
 """Call the user's closure, and deal with whatever it does besides computing a loss."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,18 +12,30 @@ from torch import Tensor
 from ..monitor import messages
 from ..monitor.warnings import warn
 from ..prox.pinned import can_pin
-from .backward import Backward
+from .backward import Backward, release
 from .call import Call, Conduct, end_other_ranks, is_number, reduce_call, same_weights
-from .capture import Closure, Consumer, Handlers, consume_returned, run_closure
+from .capture import (
+    UNFUSED_RNNS,
+    Closure,
+    Consumer,
+    Handlers,
+    Returned,
+    consume_returned,
+    run_closure,
+    run_unwatched,
+    twice_differentiable,
+)
 from .edits import edit_of, is_untouched, set_by_hand, stamp_grads
 from .failures import Failures, is_numerical, on_another_rank
-from .hooks import has_accumulator_hooks, hooks_registered
+from .hooks import has_accumulator_hooks, has_hooks, hooks_registered
 from .layout import Layout
 from .masks import Masks
 from .ranks import Ranks
 from .replay import Replay
 from .sparse import Transposes
+from .tape import Tape
 from .traits import ClosureTraits, TraitsChanged
+from .work import Work
 
 Group = dict[str, Any]
 
@@ -37,6 +50,10 @@ class Recording:
     watch_layers: bool
     takes_prox: bool = True
     """The method can hold entries fixed."""
+    on_demand: bool = False
+    """Most points will need no product, so the graph is kept only when it is asked for."""
+    survey: bool = False
+    """Of the step's first call."""
 
 
 class Caller:
@@ -57,8 +74,15 @@ class Caller:
         self.ranks, self.cache, self.warn_once = ranks, cache, warn_once
         self.failures = Failures()
         self.all_parameters = [p for group in groups for p in group["params"]]
-        self.closure_calls = self.hvps = self.restarts = 0
+        self.closure_calls = self.evaluations = self.hvps = self.restarts = 0
         self.returned: Any = None
+        self._stand_in: Closure | None = None
+        """Is called in the closure's place."""
+        self._tame: bool = False
+        """The first call only computed a loss, so the others need no watching."""
+        self._backpropagates = False
+        self._work = Work()
+        """Of the first call."""
         self._entries = [
             (p, group) for group in groups for p in group["params"] if p.requires_grad and p.numel()
         ]
@@ -75,11 +99,18 @@ class Caller:
         self._own_gradient = False
         self._replay = Replay(self._everything.device)
 
-    def repeat(self, consume: Consumer, also: Handlers | None = None) -> Any:
+    @contextmanager
+    def kernels(self) -> Iterator[None]:
+        """Spans a step. A compiled model can neither be watched nor differentiated twice."""
+        exact = nullcontext() if self.recording.on_demand else twice_differentiable()
+        with torch.compiler.set_stance("force_eager"), exact:
+            yield
+
+    def repeat(self, consume: Consumer, also: Handlers | None = None) -> None:
         """Call the closure again, with the first call's random draws and statistics."""
         self._replay.rewind()
         self.clear_grads()
-        return self._run(consume, also or {})
+        self._run(consume, also or {})
 
     def clear_grads(self) -> None:
         """A closure with a gradient of its own may expect a tensor to write it into."""
@@ -124,26 +155,45 @@ class Caller:
         if not self.ranks.all(self.traits.differenced or not backward.plain, like):
             self.switch_to_differences("reentrant checkpointing has no second derivative")
 
+    def _note_work(self, like: Tensor) -> None:
+        tiny = self.ranks.all(self._work.is_tiny, like)
+        frozen = self.ranks.all(self._work.is_mostly_frozen, like)
+        if (tiny, frozen) != (self.traits.tiny, self.traits.mostly_frozen):
+            self.traits = replace(self.traits, tiny=tiny, mostly_frozen=frozen)
+
     def _layer_handlers(self, backward: Backward) -> Handlers:
         wanted = self.recording.watch_layers and not self.traits.differenced
         return backward.layers.handlers() if wanted else {}
 
+    def _needs_watching(self, backward: Backward) -> bool:
+        plain = self._tame and self.recording.on_demand and not self.recording.watch_layers
+        return not plain or backward.keeps_graph or backward.survey is not None
+
     def _call(self, backward: Backward, first: bool) -> Call:
         """The closure's loss and gradient here, once its conduct has been dealt with."""
         handlers, failure, hooks = self._layer_handlers(backward), None, hooks_registered()
+        watched = first or self._needs_watching(backward)
         try:
             if first:
-                self.returned = self._run(backward, {**handlers, **self._replay.handlers()})
-            else:
+                self._first_call(backward, {**handlers, **self._replay.handlers()})
+            elif watched:
                 self.repeat(backward, handlers)
+            else:
+                self._replay.rewind()
+                self.clear_grads()
+                backward.adopt(*run_unwatched(self._callee(), self.trainable, self._backpropagates))
         except Exception as error:
             if first or not is_numerical(error):
                 end_other_ranks(self.ranks, self._everything)
                 raise
             failure = error
+        if not backward.keeps_graph and not first:
+            release(backward.roots)
         if hooks_registered() > hooks:
             backward.custom_functions.add("a gradient hook")
-        location, untouched = self.layout.read(), is_untouched(self.trainable, backward.gradients)
+            self._tame = False
+        location = self.layout.read()
+        untouched = not watched or is_untouched(self.trainable, backward.gradients)
         conduct = Conduct(
             failed=failure is not None,
             edited=not untouched or (first and bool(self.traits.masked)),
@@ -168,6 +218,29 @@ class Caller:
             self._follow_edit(self._everything.flatten(local))
         return call
 
+    def _first_call(self, backward: Backward, handlers: Handlers) -> None:
+        work, on_demand = self._work, self.recording.on_demand
+        backward.foreign_leaves = None if on_demand else False
+        returned = self._run(backward, handlers, work)
+        self.returned, self._backpropagates = returned.value, returned.terms > 0
+        if not on_demand or self.ranks.group is not None or len(backward.losses) != 1:
+            return
+        loss, odd = returned.value, self.traits.own_gradient or backward.plain or work.has_fast_path
+        self._tame = not (odd or any(map(has_hooks, self.trainable))) and (
+            not self._backpropagates
+            or (
+                not (returned.saw_grads or returned.weights or backward.foreign_leaves)
+                and isinstance(loss, Tensor)
+                and loss.data_ptr() == backward.losses[0].data_ptr()
+            )
+        )
+
+    def _callee(self) -> Closure:
+        assert self.closure is not None
+        self.evaluations += 1
+        self.closure_calls += not isinstance(self._stand_in, Tape)
+        return self._stand_in or self.closure
+
     def _follow_edit(self, gradient: Tensor) -> None:
         takes_prox = self.recording.takes_prox
         allowed = [takes_prox and can_pin(group["prox"], p) for p, group in self._entries]
@@ -181,19 +254,19 @@ class Caller:
             self.traits = replace(self.traits, masked=masks)
             raise TraitsChanged
 
-    def _run(self, consume: Consumer, also: Handlers) -> Any:
+    def _run(self, consume: Consumer, also: Handlers, work: Work | None = None) -> Returned:
         """The terms are what the closure back-propagates, or its return value if it never does."""
-        assert self.closure is not None
-        self.closure_calls += 1
-        parameters, stamps = self.trainable, stamp_grads(self.trainable)
+        closure, parameters, stamps = self._callee(), self.trainable, stamp_grads(self.trainable)
+        if not isinstance(consume, Backward) or consume.keeps_graph or not self.recording.on_demand:
+            also = {**UNFUSED_RNNS, **also}
         if self.traits.own_gradient and isinstance(consume, Backward):
             self.clear_grads()
-            value = run_closure(self.closure, parameters, None, also).value
-            if value is not None:
-                consume.adopt(value, [p.grad for p in parameters])
-            return value
+            returned = run_closure(closure, parameters, None, also, work)
+            if returned.value is not None:
+                consume.adopt(returned.value, [p.grad for p in parameters])
+            return returned
 
-        returned = run_closure(self.closure, parameters, consume, also)
+        returned = run_closure(closure, parameters, consume, also, work)
         value, self._weights = returned.value, returned.weights
         if self._first is not None and not same_weights(self._first[1], returned.weights):
             self._note_own_gradient(value)
@@ -202,7 +275,7 @@ class Caller:
                 self._note_own_gradient(value)
         elif not returned.terms and value is not None:
             consume_returned(value, parameters, consume)
-        return value
+        return returned
 
     def _autograd_agrees(self, loss: Any, consume: Consumer) -> bool:
         """With the gradient that the closure has put into `.grad`."""

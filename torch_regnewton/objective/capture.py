@@ -1,7 +1,7 @@
 """Run a closure while taking over its `backward()` calls."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from inspect import unwrap
 from typing import Any
@@ -12,6 +12,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode, wrap_torch_function
 
 from ..monitor.messages import CLOSURE_EXAMPLE
+from .work import Work
 
 Closure = Callable[[], Any]
 Handler = Callable[..., Any]
@@ -26,26 +27,24 @@ _BACKWARD_CONSULTS_MODES = (
 
 
 class Interceptor(TorchFunctionMode):
-    def __init__(self, handlers: Handlers) -> None:
+    def __init__(self, handlers: Handlers, work: Work | None = None) -> None:
         super().__init__()
-        self._handlers = handlers
+        self._handlers, self._work = handlers, work
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        handler = self._handlers.get(func)
-        if handler is None:
-            return func(*args, **(kwargs or {}))
-        return handler(func, *args, **(kwargs or {}))
+        handler, kwargs = self._handlers.get(func), kwargs or {}
+        result = func(*args, **kwargs) if handler is None else handler(func, *args, **kwargs)
+        if self._work is not None:
+            self._work.add(func, args, result)
+        return result
 
 
-@contextmanager
-def twice_differentiable() -> Iterator[None]:
+def twice_differentiable() -> AbstractContextManager[Any]:
     """Choose kernels that have second derivatives.
 
-    This spans a whole step, not one closure call, because checkpointed layers run again
-    during every backward pass and must pick the same kernels.
+    Checkpointed layers run again during every backward pass, and must pick the same kernels there.
     """
-    with sdpa_kernel(SDPBackend.MATH), torch.compiler.set_stance("force_eager"):
-        yield
+    return sdpa_kernel(SDPBackend.MATH)
 
 
 @contextmanager
@@ -68,7 +67,8 @@ def _unfused_rnn(func: Any, *args: Any, **kwargs: Any) -> Any:
         return func(*args, **kwargs)
 
 
-_RNN_HANDLERS = dict.fromkeys([torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu], _unfused_rnn)
+UNFUSED_RNNS = dict.fromkeys([torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu], _unfused_rnn)
+_GRAD_ACCESS = [Tensor.grad.__get__, Tensor.grad.__set__, Tensor._grad.__get__]  # type: ignore[union-attr]
 
 
 @dataclass(frozen=True)
@@ -78,14 +78,25 @@ class Returned:
     """How many the closure back-propagated."""
     weights: list[Tensor]
     """The gradients that it passed to backward()."""
+    saw_grads: bool
+    """It read or set `.grad` after a backward()."""
 
 
 def run_closure(
-    closure: Closure, parameters: Sequence[Tensor], consume: Consumer | None, also: Handlers
+    closure: Closure,
+    parameters: Sequence[Tensor],
+    consume: Consumer | None,
+    also: Handlers,
+    work: Work | None = None,
 ) -> Returned:
     """Call the closure, and hand each term that it back-propagates to `consume`, if given."""
-    terms = 0
+    terms, saw_grads = 0, False
     given: list[Tensor] = []
+
+    def grad_access(func: Any, *args: Any) -> Any:
+        nonlocal saw_grads
+        saw_grads |= terms > 0
+        return func(*args)
 
     def backward(
         func: Any, tensors: Any, weights: Any = None, *args: Any, **options: Any
@@ -107,9 +118,21 @@ def run_closure(
     torch.clear_autocast_cache()
     with torch.enable_grad(), _interceptable_backward():
         handlers = {Tensor.backward: backward, torch.autograd.backward: backward}
-        with Interceptor({**_RNN_HANDLERS, **handlers, **also}):
+        with Interceptor({**dict.fromkeys(_GRAD_ACCESS, grad_access), **handlers, **also}, work):
             returned = closure()
-    return Returned(returned, terms, given)
+    return Returned(returned, terms, given, saw_grads)
+
+
+def run_unwatched(
+    closure: Closure, parameters: Sequence[Tensor], backpropagates: bool
+) -> tuple[Any, Sequence[Tensor | None]]:
+    """The loss and gradients of a closure that is known to do nothing else."""
+    torch.clear_autocast_cache()
+    with torch.enable_grad():
+        loss = closure()
+        if backpropagates:
+            return loss, [p.grad for p in parameters]
+        return loss, torch.autograd.grad(_scalar(loss, None), parameters, allow_unused=True)
 
 
 def consume_returned(loss: Any, parameters: Sequence[Tensor], consume: Consumer) -> None:

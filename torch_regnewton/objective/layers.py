@@ -127,6 +127,12 @@ class LayerWatcher:
             **dict.fromkeys(_SOFTMAXES, self._softmax),
         }
 
+    @property
+    def hold_every_parameter(self) -> bool:
+        """All the calls so far are of one layer, and it is all that is trained."""
+        wirings = {call.wiring for call in self.seen}
+        return len(wirings) == 1 and len(self._parameters) == 1 + (wirings.pop().bias is not None)
+
     @contextmanager
     def cut(self) -> Iterator[None]:
         """Meanwhile autograd treats each z as independent of the parameters."""

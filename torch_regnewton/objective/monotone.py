@@ -10,11 +10,12 @@ from torch import Tensor
 
 from ..prox import Penalty
 from .backward import Backward, Tensors, vector_jacobian
-from .capture import Handlers, run_closure
+from .capture import UNFUSED_RNNS, Handlers, Returned, run_closure
 from .grads import set_grad
 from .objective import Objective
 from .point import Point
 from .traits import ClosureTraits
+from .work import Work
 
 _OPERATOR_EXAMPLE = """
 
@@ -66,13 +67,14 @@ class OperatorObjective(MinMaxObjective):
     def new_backward(self, *, keep_graph: bool) -> Backward:
         return _Values(self.trainable, keep_graph=keep_graph, traits=self.traits)
 
-    def _run(self, consume: Callable[[Any, bool], None], also: Handlers) -> Any:
-        assert self.closure is not None
-        self.closure_calls += 1
+    def _run(
+        self, consume: Callable[[Any, bool], None], also: Handlers, work: Work | None = None
+    ) -> Returned:
         # Whatever the closure back-propagates is its own way of computing g.
-        if (returned := run_closure(self.closure, self.trainable, None, also).value) is None:
-            return None
-        values = self._one_per_trainable(returned)
+        returned = run_closure(self._callee(), self.trainable, None, {**UNFUSED_RNNS, **also})
+        if returned.value is None:
+            return returned
+        values = self._one_per_trainable(returned.value)
         has_graph = any(value is not None and value.requires_grad for value in values)
         if not has_graph and not self.traits.differenced:
             self.switch_to_differences("the operator's values have no graph (see create_graph)")
@@ -111,7 +113,7 @@ class _Values(Backward):
             probes = [torch.zeros_like(g, requires_grad=True) for g in present]
             self._pairing = Backward(
                 [*self.parameters, *probes],
-                keep_graph=self._keep_graph,
+                keep_graph=self.keeps_graph,
                 plain=False,
                 inspect=not self._traits.inspected,
             )

@@ -2,7 +2,8 @@
 
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -14,9 +15,13 @@ from ..prox import Penalty
 from .backward import Backward, release
 from .call import Conduct, reduce_call
 from .caller import Caller, Group
+from .capture import twice_differentiable
 from .grads import set_grad
 from .layout import Layout
 from .point import Point
+from .survey import Survey
+from .tape import Tape
+from .traits import TraitsChanged
 
 
 class Settings:
@@ -37,13 +42,16 @@ class Objective(Caller):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._select(list(range(len(self.trainable))))
+        self._tape: Tape | None = None
+        self._taped: Point | None = None
+        """The last point that came from the tape."""
 
     def start(self) -> Point | None:
         """The step's first closure call; None if the closure declined to give a loss."""
         if self.penalty is not None:
             self.layout.write(self.penalty.project(self._original))
             self._location = self.layout.read()
-        backward = self.new_backward(keep_graph=self.recording.keep_graph)
+        backward = self._recorder(self.recording.survey)
         if self.closure is None:
             backward.adopt_grads()
             call = reduce_call(self.ranks, self._everything, backward, Conduct())
@@ -53,6 +61,7 @@ class Objective(Caller):
                     call = self._call(backward, first=True)
             finally:
                 self._replay.end_first_call()
+            self._note_work(call.gradient)
         self._first = call.gradient, self._weights
         loss, gradient, used = call.loss, call.gradient, call.used
         self._note_inspection(backward, gradient)
@@ -75,19 +84,64 @@ class Objective(Caller):
         if not self.ranks.all(same, point.x):
             return None
         self._select(previous.used)
-        self._first = previous._first
+        self._first, self._tape = previous._first, previous._tape
+        self._tame, self._backpropagates = previous._tame, previous._backpropagates
         self._location = self.layout.read()
         return point if torch.equal(self._location, point.x) else None
 
-    def evaluate(self, x: Tensor) -> Point:
+    def evaluate(self, x: Tensor, survey: bool = False) -> Point:
         """Call the closure at x. The result is non-finite also if it raised a numerical error."""
-        self.move_to(x)
-        if self.layout.eps > torch.finfo(x.dtype).eps:
-            self._location = self.layout.read()
-        backward = self.new_backward(keep_graph=self.recording.keep_graph)
-        call = self._call(backward, first=False)
-        self._same_parameters &= call.used == self.used or call.conduct.failed
-        return self._point(self._location, call.loss, self._restrict(call.gradient), backward)
+        return self._evaluate(x, self._recorder(survey))
+
+    def expect_products(self, always: bool) -> None:
+        """At every point from here on, or only at those that `with_graph` is asked for."""
+        if self.recording.on_demand == always:
+            self.recording = replace(self.recording, on_demand=not always)
+
+    def with_graph(self, point: Point) -> Point:
+        """The same point, fit for Hessian-vector products. That may take a closure call."""
+        recording, backward = self.recording, point.backward
+        # A graph that was kept on a guess may hold kernels without second derivatives.
+        has_one = backward.keeps_graph and (recording.watch_layers or not backward.graph_if_linear)
+        if has_one or not recording.keep_graph or self.closure is None or self.traits.differenced:
+            return point
+        again = self._evaluate(point.x, self.new_backward(keep_graph=True))
+        return replace(point, backward=again.backward)
+
+    @property
+    def can_tape(self) -> bool:
+        traits = self.traits
+        return traits.mostly_frozen and not (traits.untapeable or traits.differenced)
+
+    @contextmanager
+    def on_tape(self) -> Iterator[None]:
+        """Meanwhile a tape may stand in for the closure. End it with `confirmed`."""
+        if not self.can_tape:
+            yield
+            return
+        self._stand_in = self._tape or self._record
+        try:
+            yield
+        except TraitsChanged:
+            raise
+        except Exception as error:
+            if self._tape:  # if the closure raises it too, it will do so again
+                self.traits = replace(self.traits, untapeable=True)
+                raise TraitsChanged from error
+            raise
+        finally:
+            self._stand_in = self._taped = None
+
+    def confirmed(self, point: Point) -> Point:
+        """The closure's own word on a point that may come from the tape."""
+        self._stand_in, taped = None, self._taped
+        if taped is None:
+            return point
+        fails_alone = not taped.finite and self.evaluate(taped.x).finite
+        if fails_alone or not _agree(own := self.evaluate(point.x), point):
+            self.traits = replace(self.traits, untapeable=True)
+            raise TraitsChanged
+        return own
 
     def check_repeatable(self, point: Point) -> None:
         """Once in a run, see whether a second call at `point` gives the same."""
@@ -158,6 +212,33 @@ class Objective(Caller):
         """The inverse of `directions`."""
         return self.layout.flatten([tensors[i] for i in self.used])
 
+    def _recorder(self, survey: bool) -> Backward:
+        recording = self.recording
+        backward = self.new_backward(keep_graph=recording.keep_graph and not recording.on_demand)
+        backward.graph_if_linear = recording.on_demand and recording.watch_layers
+        backward.survey = Survey(self.trainable, not recording.keep_graph) if survey else None
+        return backward
+
+    def _evaluate(self, x: Tensor, backward: Backward) -> Point:
+        self.move_to(x)
+        if self.layout.eps > torch.finfo(x.dtype).eps:
+            self._location = self.layout.read()
+        with twice_differentiable() if backward.keeps_graph else nullcontext():
+            call = self._call(backward, first=False)
+        self._same_parameters &= call.used == self.used or call.conduct.failed
+        point = self._point(self._location, call.loss, self._restrict(call.gradient), backward)
+        if isinstance(self._stand_in, Tape):
+            self._taped = point
+        elif self._stand_in is not None and not call.conduct.failed:
+            self._stand_in = self._tape
+        return point
+
+    def _record(self) -> Any:
+        assert self.closure is not None
+        self._tape, tape = None, Tape(self.trainable)
+        result, self._tape = tape.record(self.closure), tape
+        return result
+
     def _select(self, used: list[int]) -> None:
         self.used, self._same_parameters = used, True
         self.groups = [self._entries[i][1] for i in used]
@@ -190,5 +271,11 @@ class Objective(Caller):
             subgradient = self.penalty.subgradient(x, gradient)
             size = float(subgradient.norm())
         eps = max([self.layout.eps, *(torch.finfo(term.dtype).eps for term in backward.losses)])
-        weakref.finalize(backward, release, backward.roots).atexit = False
+        if any(root.grad_fn for root in backward.roots):
+            weakref.finalize(backward, release, backward.roots).atexit = False
         return Point(x, loss, gradient, subgradient, size, eps, closure_gradient, backward)
+
+
+def _agree(a: Point, b: Point) -> bool:
+    same_loss = abs(a.loss - b.loss) <= 4 * a.eps * abs(a.loss)
+    return same_loss and bool(torch.dist(a.gradient, b.gradient) <= 0.1 * a.gradient.norm())

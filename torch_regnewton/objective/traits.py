@@ -20,6 +20,12 @@ class ClosureTraits:
     """Entries whose gradient the closure zeroes, by their tensor's position in the optimizer."""
     compared: bool = False
     """Two calls at one point have been compared."""
+    tiny: bool = False
+    """A call costs next to nothing."""
+    mostly_frozen: bool = False
+    """Most of a call's work does not depend on the parameters."""
+    untapeable: bool = False
+    """A tape of the rest has failed to give what the closure gives."""
 
 
 class TraitsChanged(Exception):

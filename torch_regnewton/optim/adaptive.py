@@ -10,6 +10,7 @@ from ..curvature.base import Request
 from ..methods.adaptive import AdaptiveMethod, SearchState
 from ..methods.context import Outcome, StepContext
 from ..methods.descent import StepRule
+from ..methods.mixed import suits_own_norm
 from ..monitor.report import Logger
 from ..objective.caller import Recording
 from ..objective.capture import Closure
@@ -24,6 +25,8 @@ from .arguments import (
     check_loggers,
 )
 from .base import NewtonOptimizer
+
+_CURVATURES = "auto", "hessian", "gauss-newton", "secant"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +53,7 @@ class AdaptiveNewton(NewtonOptimizer):
         H: float | None = None,
         search: str | Search = "auto",
         geometry: Any = "auto",
-        curvature: str = "hessian",
+        curvature: str = "auto",
         minibatch: bool | None = None,
         weight_decay: float = 0.0,
         prox: Any = None,
@@ -71,7 +74,7 @@ class AdaptiveNewton(NewtonOptimizer):
             H=check_H(H),
             search=search if callable(search) else check_choice("search", search, NAMES),
             geometry=geometry,
-            curvature=check_choice("curvature", curvature, ("hessian", "gauss-newton")),
+            curvature=check_choice("curvature", curvature, _CURVATURES),
             minibatch=minibatch if search == "auto" else False,
             solver=solver,
             tuned=tuned,
@@ -101,23 +104,40 @@ class AdaptiveNewton(NewtonOptimizer):
         return AdaptiveState(
             SearchState(state.search.H if trusted else None),
             evidence=state.evidence.leaving(end, careful=False),
+            mixed=state.mixed,
         )
 
     def _request(self) -> Request:
-        return replace(super()._request(), name=self._options.curvature)
+        options, name = self._options, self._options.curvature
+        if name == "auto" and not suits_own_norm(
+            self._adaptive_method, options.geometry, options.solver
+        ):
+            name = "hessian"
+        return replace(super()._request(), name=name, structured=options.tuned)
 
     def _recording(self, run: RunState, closure: Closure | None) -> Recording:
         state, minimizing = run.method or AdaptiveState(), self._minimizing is not None
         if closure is not None and expects_minibatch(self._options.minibatch, state, minimizing):
             # Such a step needs only gradients, so no graph has to outlive its backward().
             return Recording(keep_graph=False, watch_layers=False)
-        return super()._recording(run, closure)
+        recording, request = super()._recording(run, closure), self._request()
+        linear = recording.watch_layers and run.curvature.has_met_linear
+        all_exact = run.curvature.exact_steps > 0 and state.mixed is None
+        if closure is None or linear or all_exact or not request.tries_secant:
+            return recording
+        survey = request.structured and (state.mixed is None or state.mixed.memory.start is None)
+        return replace(recording, on_demand=True, survey=survey)
 
     def _check_closure_free(self) -> None:
         grads = [p.grad for group in self.param_groups for p in group["params"]]
         if not any(grad is not None and grad.requires_grad for grad in grads):
             super()._check_closure_free()
         options = self._options
+        if options.curvature == "secant":
+            raise RuntimeError(
+                'curvature="secant" learns from trial points, which need a closure. Pass one to '
+                'step(), or use curvature="auto".'
+            )
         needs_trials = options.minibatch or options.search not in ("auto", "adan+", "fixed")
         if needs_trials or options.low_memory:
             raise RuntimeError(

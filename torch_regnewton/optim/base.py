@@ -24,7 +24,7 @@ from ..monitor.report import StepReport
 from ..monitor.warnings import warn
 from ..objective.backward import release
 from ..objective.caller import Recording
-from ..objective.capture import Closure, twice_differentiable
+from ..objective.capture import Closure
 from ..objective.hooks import muted_hooks
 from ..objective.objective import Objective
 from ..objective.point import Point
@@ -41,6 +41,7 @@ from .arguments import (
 )
 
 _SMALL_LR = 0.1  # between the defaults of Adam or SGD and any sensible damping of a Newton step
+_AMPLE_STEPS = 200  # left to `minimize`: beside so many, a few brief ones cost it nothing
 
 
 @dataclass
@@ -94,7 +95,7 @@ class NewtonOptimizer(Optimizer):
             objective = self._objective(closure, run, objective)
             try:
                 hooked = () if run.closure.own_gradient else objective.trainable
-                with torch.no_grad(), twice_differentiable(), muted_hooks(hooked):
+                with torch.no_grad(), objective.kernels(), muted_hooks(hooked):
                     if (point := self._first_point(objective)) is None:
                         return objective.returned
                     self._run = after = self._take_step(objective, point, run, started)
@@ -302,6 +303,7 @@ class NewtonOptimizer(Optimizer):
             continued,
             minimizing,
             self._is_self_tuning(run.method or self._State(), minimizing),
+            brief=self._minimizing is not None and self._minimizing.steps_left >= _AMPLE_STEPS,
         )
 
     def _announce_changes(self) -> None:

@@ -40,6 +40,14 @@ class Penalty:
         """ψ only bounds single entries, so between the bounds the problem is smooth."""
         return all(isinstance(term, Box) for term in self._terms)
 
+    @property
+    def is_separable(self) -> bool:
+        return all(term.separable for term in self._terms)
+
+    def stop_at_corners(self, x: Tensor, y: Tensor, subgradient: Tensor) -> Tensor:
+        parts = zip(self._terms, self._parts(x), self._parts(y), self._parts(subgradient))
+        return self._join(y, (term.stop_at_corners(*arguments) for term, *arguments in parts))
+
     def value(self, x: Tensor) -> float:
         return math.fsum(term.value(part) for term, part in zip(self._terms, self._parts(x)))
 

@@ -24,6 +24,7 @@ class Pinned(Term):
     pins: Box
     """Without bounds, but for the held entries."""
     held: Tensor
+    separable = True
 
     @staticmethod
     def of(free: Term | None, parameter: Tensor, held: Tensor) -> "Pinned":
@@ -51,6 +52,9 @@ class Pinned(Term):
             weights=face.weights.masked_fill(self.held, 0),
             land=lambda v, guess: face.land(v.masked_fill(self.held, 0), guess),
         )
+
+    def stop_at_corners(self, x: Tensor, y: Tensor, subgradient: Tensor) -> Tensor:
+        return self.pins.project(self.free.stop_at_corners(x, y, subgradient))
 
     def reach(self, direction: Tensor) -> float:
         return self.free.reach(direction)

@@ -22,6 +22,7 @@ class Box(Term):
 
     lower: float | Tensor | None = None
     upper: float | Tensor | None = None
+    separable = True
 
     def __post_init__(self) -> None:
         self._checked()

@@ -20,6 +20,7 @@ class L1(Term):
     """
 
     weight: float | Tensor
+    separable = True
 
     def __post_init__(self) -> None:
         _weights(self.weight)
@@ -49,6 +50,10 @@ class L1(Term):
             return y.masked_fill_(y * signed < 0, 0), guess
 
         return Face(free, land, slope=signed)
+
+    def stop_at_corners(self, x: Tensor, y: Tensor, subgradient: Tensor) -> Tensor:
+        side = torch.where(x == 0, -subgradient, x).sign()
+        return y.masked_fill((y * side < 0) & (like(self.weight, x) > 0), 0)
 
 
 @dataclass(eq=False)

@@ -44,6 +44,8 @@ class Term:
 
     one_step = False
     """All entries must share one step. Otherwise each may have its own, which undoes its units."""
+    separable = False
+    """ψ is a sum over entries, and linear between its corners."""
     blur = 1.0
     """How much `subgradient` magnifies rounding errors."""
 
@@ -70,6 +72,10 @@ class Term:
     def face(self, x: Tensor, slope: Tensor, step: Tensor) -> Face:
         """The face that holds x; `slope` is a guess of ψ′(x)."""
         raise NotImplementedError
+
+    def stop_at_corners(self, x: Tensor, y: Tensor, subgradient: Tensor) -> Tensor:
+        """For a separable ψ: y, with each entry stopped at the first corner on its way from x."""
+        return self.project(y)
 
     def reach(self, direction: Tensor) -> float:
         """A multiple of `direction` that fits between two feasible points."""

@@ -3,11 +3,14 @@
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from ..curvature.base import ClosureCurvature
+from ..curvature.secant.estimate import SecantCurvature
 from ..methods.adaptive import AdaptiveMethod, H_for_length, SearchState, adaptive_step, model_at
 from ..methods.closure_free import Forecast, closure_free_step
 from ..methods.context import Outcome, StepContext
 from ..methods.descent import descend
 from ..methods.learning_rate import scale_by_lr
+from ..methods.mixed import ITERATIONS, MixedState, linear_steps, mixed_step, prefers_secant
 from ..objective.point import Point
 from .evidence import BatchEvidence
 from .step import MinibatchState, minibatch_step
@@ -22,6 +25,7 @@ class AdaptiveState:
     forecast: Forecast | None = None
     evidence: BatchEvidence = field(default_factory=BatchEvidence)
     minibatch: MinibatchState | None = None
+    mixed: MixedState | None = None
 
 
 def expects_minibatch(told: bool | None, state: AdaptiveState, minimizing: bool) -> bool:
@@ -51,16 +55,41 @@ def switching_step(
         evidence, point = state.evidence.after(context.objective, point, context.loss_jump)
         # Without its graph, this point allows no Newton step, even if the batches have stopped.
         minibatch = evidence.is_a_pattern or state.evidence.is_a_pattern
+    mixed = state.mixed
     if minibatch:
-        averages = state.minibatch or MinibatchState()
+        averages, mixed = state.minibatch or MinibatchState(), None
         averages, outcome = minibatch_step(context.objective, point, averages)
-    elif careful:
-        outcome = _careful_step(method, context, point, search)
+        outcome = replace(outcome, curvature="minibatch")
     else:
-        search, outcome = adaptive_step(method, context, point, search)
+        search, mixed, outcome = _full_batch_step(method, context, point, state, careful)
     if told is None:
         evidence = evidence.leaving(outcome.point, careful)
-    return AdaptiveState(search, state.forecast, evidence, averages), outcome
+    return AdaptiveState(search, state.forecast, evidence, averages, mixed), outcome
+
+
+def _full_batch_step(
+    method: AdaptiveMethod, context: StepContext, point: Point, state: AdaptiveState, careful: bool
+) -> tuple[SearchState, MixedState | None, Outcome]:
+    request, search, mixed = context.curvatures.request, state.search, state.mixed
+    linear = context.curvatures.linear_at(point) if request.name == "auto" else None
+    secant = request.name == "secant" or (
+        request.name == "auto" and linear is None and prefers_secant(context.objective)
+    )
+    context.objective.expect_products(not secant)
+    if careful and secant:  # so short a step owes nothing to curvature
+        flat = SecantCurvature(context.objective, point, None)
+        outcome = _careful_step(method, context, point, search, flat)
+        mixed = replace(mixed or MixedState(), owed=ITERATIONS)
+        return search, mixed, replace(outcome, curvature=flat.name)
+    if careful:
+        return search, mixed, _careful_step(method, context, point, search, linear)
+    if secant:
+        return mixed_step(method, context, point, search, mixed or MixedState())
+    if linear is None:
+        search, outcome = adaptive_step(method, context, point, search)
+    else:
+        search, outcome = linear_steps(method, context, point, search, linear)
+    return search, None, outcome
 
 
 def _may_be_pretrained(method: AdaptiveMethod, point: Point) -> bool:
@@ -70,10 +99,14 @@ def _may_be_pretrained(method: AdaptiveMethod, point: Point) -> bool:
 
 
 def _careful_step(
-    method: AdaptiveMethod, context: StepContext, point: Point, state: SearchState
+    method: AdaptiveMethod,
+    context: StepContext,
+    point: Point,
+    state: SearchState,
+    curvature: ClosureCurvature | None,
 ) -> Outcome:
     """A step with so large an H that it gains only a small part of the loss."""
-    model = model_at(method, context, point, state)
+    model = model_at(method, context, point, state, curvature)
     geometry, rule = model.geometry, method.rule
     grad_norm = model.grad_norm
     reach = min((abs(point.loss) or grad_norm) / grad_norm, geometry.norm(point.x))

@@ -1,0 +1,1 @@
+"""Curvature from how the gradient changed over earlier steps."""

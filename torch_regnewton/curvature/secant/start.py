@@ -1,0 +1,119 @@
+"""The matrix that BFGS starts from: the blocks' structure, at the scales that recent pairs show.
+
+If Bs = y held for every pair, sᵀBs and yᵀB⁻¹y would agree in every part of the vector. Their ratio
+gives a factor for each block, and within it for each row and each column.
+"""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .blocks import Block
+
+PAIRS = 8
+_FORGETTING = 0.8  # for each pair
+_FIRST_RIDGE = 1.0  # of the mean moment, before any pair has shown how much a penalty adds
+_RIDGES = -8, 2, 21  # decades to try, and how many values
+_OMITTED_RIDGE = 1e-4  # beside omitted axes, less would be lost in the subtraction that finds them
+# A part that holds less than this of a mean part's movement is evidence of nothing.
+_LINE_DOUBT, _BLOCK_DOUBT = 0.5, 0.001
+
+
+@dataclass(frozen=True)
+class Start:
+    """B₀⁻¹ scales along each block's axes by its `gains`, and then each entry by `diagonal`."""
+
+    blocks: dict[str, Block]
+    diagonal: Tensor
+    gains: dict[str, Tensor] = field(default_factory=dict)
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return self._along_axes(vectors, 1) * self.diagonal
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self._along_axes(vectors, -1) / self.diagonal
+
+    def _along_axes(self, vectors: Tensor, power: int) -> Tensor:
+        result = vectors.clone() if self.gains else vectors
+        for name, gains in self.gains.items():
+            block = self.blocks[name]
+            assert block.axes is not None
+            axes, gains = block.axes.to(vectors), gains if power > 0 else gains.reciprocal()
+            matrices = block.read(vectors)
+            along = matrices @ axes
+            if block.omitted:
+                block.write(result, (along.mul_(gains - 1) @ axes.mT).add_(matrices))
+            else:
+                block.write(result, along.mul_(gains) @ axes.mT)
+        return result
+
+
+def fitted_start(blocks: dict[str, Block], pairs: Tensor) -> Start:
+    """`pairs` has shape (2, pairs, size), oldest first. It may hold none, and is overwritten."""
+    ages = torch.arange(pairs.shape[1] - 1, -1, -1, dtype=pairs.dtype, device=pairs.device)
+    pairs.mul_((_FORGETTING ** (ages / 2))[:, None])
+    fit = _fitted if pairs.shape[1] else _unfitted
+    rows, columns, totals = zip(*(fit(block, pairs) for block in blocks.values()))
+    factors = _balance(torch.stack(totals, dim=1), _BLOCK_DOUBT * len(blocks))
+    diagonal, gains = pairs.new_empty(pairs.shape[2]), {}
+    for (name, block), row, column, factor in zip(blocks.items(), rows, columns, factors):
+        if block.axes is not None:
+            gains[name] = column[-1] / column[: block.axes.shape[1]]
+            column = column[-1].expand(len(block.axes))
+        block.write(diagonal, torch.outer(row * factor, column).reciprocal_())
+    return Start(blocks, diagonal, gains)
+
+
+def _unfitted(block: Block, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    row = like.new_ones(block.rows) if block.lookups is None else block.lookups + _FIRST_RIDGE
+    column = like.new_ones(block.columns) if block.moments is None else block.moments + _FIRST_RIDGE
+    return row, column, like.new_ones(2)
+
+
+def _fitted(block: Block, pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """B's factors for rows and for columns, and the block's sums of sᵀBs and yᵀB⁻¹y."""
+    matrices, widths = block.read(pairs), None
+    if block.axes is not None:
+        along = matrices @ block.axes
+        if block.omitted:
+            rest = torch.linalg.vector_norm(matrices - along @ block.axes.mT, dim=-1, keepdim=True)
+            along = torch.cat([along, rest], dim=-1)
+            widths = pairs.new_ones(along.shape[-1])
+            widths[-1] = block.omitted
+        matrices = along
+    squares = matrices.square().sum(1)
+
+    row = column = None
+    if block.moments is not None:
+        least = _OMITTED_RIDGE if block.omitted else 0.0
+        column = _with_ridge(block.moments + least, squares.sum(1))
+        squares *= torch.stack([column, column.reciprocal()])[:, None]
+    elif block.lookups is not None:
+        row = _with_ridge(block.lookups, squares.sum(2))
+        squares *= torch.stack([row, row.reciprocal()])[..., None]
+    by_row, by_column = squares.sum(2), squares.sum(1)
+    rows = _balance(by_row, _LINE_DOUBT)
+    columns = _balance(by_column, _LINE_DOUBT, widths)
+    return (
+        rows if row is None else rows * row,
+        columns if column is None else columns * column,
+        by_row.sum(1),
+    )
+
+
+def _with_ridge(sizes: Tensor, squares: Tensor) -> Tensor:
+    """Add the constant that makes sᵀBs·yᵀB⁻¹y least; for a perfect B it would be (sᵀy)²."""
+    options = sizes + torch.logspace(*_RIDGES, dtype=sizes.dtype, device=sizes.device)[:, None]
+    misfit = (options @ squares[0]) * (options.reciprocal() @ squares[1])
+    return options.index_select(0, misfit.argmin()[None])[0]
+
+
+def _balance(sums: Tensor, doubt: float, widths: Tensor | None = None) -> Tensor:
+    """For each part, the factor of B that evens out its two sums. `doubt` pulls it towards 1."""
+    if sums.shape[1] == 1:
+        return sums.new_ones(1)
+    shares = (sums / sums.sum(1, keepdim=True)).nan_to_num_(0.0)
+    mean = 1 / sums.shape[1] if widths is None else widths / widths.sum()
+    of_steps, of_changes = shares.add_(doubt * mean)
+    return (of_changes / of_steps).sqrt_()

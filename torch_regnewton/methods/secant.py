@@ -1,0 +1,120 @@
+"""One regularized Newton iteration with the BFGS matrix B as both curvature and norm.
+
+(B + λB)s = −g makes s a multiple of −B⁻¹g, so a new value of H needs no new solve. Semenov, Jaggi
+and Doikov (2025) analyse gradient regularization with such an inexact Hessian.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..curvature.secant.estimate import Estimate
+from ..objective.objective import Objective
+from ..objective.point import Point
+from .descent import bounded
+from .precision import loss_noise
+
+_SUFFICIENT = 1e-4  # of the slope's promise: even a poor step gives a good pair, so keep it
+_MAX_TRIALS = 12  # they shorten a step by 4 to 12 decades; after that B is not the cure
+_RELIEF, _LEAST_DAMPING = 1000, 1e-3  # H falls this much after each step, while λ still matters
+_STEEP, _GROWTH, _MAX_GROWTHS = 0.9, 4.0, 4  # Wolfe's condition, without which a pair is useless
+_FIRST_GAIN, _FIRST_REACH = 0.5, 0.5  # of the loss and of ‖x‖, while B has no scale
+_REACH = 4.0  # times ‖x‖: far out, a closure may fail or take hours
+
+
+@dataclass(frozen=True)
+class Iteration:
+    point: Point
+    H: float
+    damping: float
+    trials: int
+    next_H: float
+
+
+def secant_iteration(
+    objective: Objective,
+    estimate: Estimate,
+    point: Point,
+    H: float | None,
+    cubic: bool,
+) -> Iteration | None:
+    """None if the loss can show no gain along B's step. ψ must treat each entry on its own."""
+    direction = estimate.solve(point.subgradient).neg_()
+    if objective.penalty is not None:
+        direction.masked_fill_(point.subgradient == 0, 0)
+    sizes = torch.stack([point.subgradient.dot(direction), direction.norm(), point.x.norm()])
+    slope, length, extent = sizes.tolist()
+    if not (0 < -slope < math.inf and length > 0):
+        estimate.forget()
+        return None
+    longest = _REACH * max(1.0, extent) / length
+    if not estimate.pairs.count:
+        by_loss = _FIRST_GAIN * abs(point.loss) / -slope or math.inf
+        unit = min(by_loss, longest * _FIRST_REACH / _REACH)
+        if unit * -slope <= 1000 * point.eps * abs(point.loss):
+            return None
+        direction, slope, longest, H = unit * direction, unit * slope, longest / unit, None
+    grad_norm, noise = math.sqrt(-slope), 4 * point.eps * abs(point.loss)
+    share = min(longest, 1 / (1 + _LEAST_DAMPING), _share(H, grad_norm, cubic) if H else 1.0)
+
+    for trials in range(1, _MAX_TRIALS + 1):
+        if share * -slope <= 2 * noise:
+            return None
+        new = _trial(objective, estimate, point, direction, share)
+        change = new.loss - point.loss if new.finite else math.inf
+        if change < 0 and change <= _SUFFICIENT * share * slope:
+            break
+        # The minimum of the parabola through the loss that was seen.
+        share *= min(0.5, max(0.1, -slope * share / 2 / (change - slope * share)))
+        noise = loss_noise(point) if trials == 1 else noise
+    else:
+        estimate.forget()
+        return None
+
+    H, damping = H_for_share(share, grad_norm, cubic), 1 / share - 1
+    if trials == 1:
+        new = _lengthened(objective, estimate, point, new, share * direction, longest / share)
+    step, change_of_gradient = new.x - point.x, new.gradient - point.gradient
+    if objective.penalty is not None:
+        change_of_gradient.masked_fill_(step == 0, 0)  # B is for the entries that are free to move
+    estimate.learn(step, change_of_gradient, new)
+    return Iteration(new, H, damping, trials, bounded(H / _RELIEF))
+
+
+def _trial(
+    objective: Objective, estimate: Estimate, point: Point, direction: Tensor, share: float
+) -> Point:
+    x = torch.add(point.x, direction, alpha=share)
+    if objective.penalty is not None:
+        x = objective.penalty.stop_at_corners(point.x, x, point.subgradient)
+    return objective.evaluate(x, survey=estimate.wants_survey)
+
+
+def _lengthened(
+    objective: Objective, estimate: Estimate, start: Point, end: Point, step: Tensor, limit: float
+) -> Point:
+    for growths in range(1, _MAX_GROWTHS + 1):
+        moved = step if objective.penalty is None else end.x - start.x
+        steep = end.subgradient.dot(moved) < _STEEP * start.subgradient.dot(moved)
+        if not steep or _GROWTH**growths > limit:
+            break
+        further = _trial(objective, estimate, start, step, _GROWTH**growths)
+        if not (further.finite and further.loss < end.loss):
+            break
+        end = further
+    return end
+
+
+def _share(H: float, grad_norm: float, cubic: bool) -> float:
+    """1/(1 + λ), for λ = H‖s‖/2 or λ = √(H‖g‖*/3)."""
+    if cubic:
+        return 2 / (1 + math.sqrt(1 + 2 * H * grad_norm))
+    return 1 / (1 + math.sqrt(H * grad_norm / 3))
+
+
+def H_for_share(share: float, grad_norm: float, cubic: bool) -> float:
+    """The H for which the step is this share of B's own."""
+    damping = 1 / share - 1
+    return bounded((2 / share if cubic else 3 * damping) * damping / grad_norm)
