@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
-import torch
 from torch import Tensor
 
 from ..curvature.choice import KINDS, CurvatureState
@@ -58,7 +57,7 @@ FIELDS = {
     "StepReport": "step loss grad_norm step_norm H damping trials hvps closure_calls "
     "min_curvature seconds status converged curvature",
     "ClosureTraits": "inspected custom_functions differenced own_gradient masked compared "
-    "tiny mostly_frozen untapeable",
+    "frozen_work trained_work untapeable",
     "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps "
     "stalled_at vanished_loss",
     "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss",
@@ -71,7 +70,7 @@ FIELDS = {
     "MixedState": "memory turns H owed",
     "Turns": "lead waited rate newton_steps judged",
     "SecantMemory": "positions pairs start seen next_fit next_survey",
-    "SavedPairs": "vectors coupling newest",
+    "SavedPairs": "vectors coupling",
     "Start": "blocks diagonal gains",
     "Block": "start rows columns transposed bias_start axes moments lookups bias_scale",
     "SearchState": "H tolerance penalty_slope",
@@ -101,7 +100,8 @@ FIELDS = {
 def write(record: Any) -> Plain:
     """A record as a dict, and so for the records inside it."""
     names, inner = _layout(type(record))  # type: ignore[arg-type]
-    return _converted({name: getattr(record, name) for name in names}, inner, lambda _, r: write(r))
+    plain = {name: getattr(record, name) for name in names}
+    return _converted(plain, inner, lambda _, part: write(part)) if inner else plain
 
 
 def read(kind: type[Record], plain: Plain) -> Record:
@@ -135,7 +135,7 @@ def read_run(plain: Plain, method_state: type[Any]) -> RunState:
 def pack(saved: Plain, run: RunState, optimizer: str, groups: Groups) -> Plain:
     """Make torch's state dict self-describing and loadable with `weights_only=True`."""
     header = {"format_version": FORMAT_VERSION, "optimizer": optimizer, "shapes": _shapes(groups)}
-    saved["state"] = {**saved["state"], KEY: write_run(run) | header}
+    saved["state"] = {**saved["state"], KEY: _compacted(write_run(run)) | header}
     for group in saved["param_groups"]:
         group["prox"] = describe_prox(group["prox"])
     return saved
@@ -162,7 +162,7 @@ def unpack(saved: Plain, optimizer: str, method_state: type[Any], groups: Groups
             f"has {_shapes(groups)}. Build it on the same model, with the same groups."
         )
     device = next(p.device for group in groups for p in group["params"])
-    run = read_run(_copied_to(state, device), method_state)
+    run = read_run(_mapped(state, lambda tensor: tensor.to(device, copy=True)), method_state)
     restored = [
         {**old, "prox": old["prox"] and restore_prox(old["prox"], current["prox"])}
         for old, current in zip(saved["param_groups"], groups)
@@ -174,7 +174,7 @@ def pack_pickle(attributes: Plain, run: RunState, options: Any, warned: set[str]
     """Add ours to the other attributes of a pickle, in a form that names no internal class."""
     state = copy.copy(attributes["state"])
     state.pop(KEY, None)
-    own = {"run": write_run(run), "options": write(options), "warned": sorted(warned)}
+    own = {"run": _compacted(write_run(run)), "options": write(options), "warned": sorted(warned)}
     return {**attributes, "state": state, KEY: {"format_version": FORMAT_VERSION, **own}}
 
 
@@ -228,11 +228,16 @@ def _shapes(groups: Groups) -> list[list[list[int]]]:
     return [[list(p.shape) for p in group["params"]] for group in groups]
 
 
-def _copied_to(value: Any, device: torch.device) -> Any:
+def _compacted(plain: Plain) -> Plain:
+    """A view would carry its whole storage into a file."""
+    return _mapped(plain, lambda tensor: tensor if tensor._base is None else tensor.clone())
+
+
+def _mapped(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(value, Tensor):
-        return value.to(device, copy=True)
+        return convert(value)
     if isinstance(value, dict):
-        return {key: _copied_to(item, device) for key, item in value.items()}
+        return {key: _mapped(item, convert) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return type(value)(_copied_to(item, device) for item in value)
+        return type(value)(_mapped(item, convert) for item in value)
     return value

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..linalg.operator import identity, random_signs
 from ..monitor import messages
 from ..objective.backward import Backward, Tensors
-from ..objective.capture import twice_differentiable
 from .base import ClosureCurvature
 from .differences import DifferencedCurvature
 
@@ -109,7 +108,7 @@ class HessianCurvature(ClosureCurvature):
             term(loss, retain)
             total.add_(objective.gather(self._guarded(term, directions)))
 
-        with twice_differentiable():
+        with objective.second_order():
             objective.repeat(consume)
         return total
 
@@ -119,7 +118,7 @@ class HessianCurvature(ClosureCurvature):
     def _guarded(self, backward: Backward, directions: Sequence[Tensor]) -> Tensors:
         """Tell autograd's failures from the closure's own, which must reach the user."""
         try:
-            with twice_differentiable():  # checkpointed layers run again here
+            with self.objective.second_order():  # checkpointed layers run again here
                 return self._through_graph(backward, directions)
         except (torch.OutOfMemoryError, Unsupported):
             raise

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
-
 from ..objective.point import Point
 from .precision import RunHistory
 
@@ -18,8 +16,7 @@ class Fingerprint:
 
     @staticmethod
     def of(point: Point) -> "Fingerprint":
-        x, gradient = point.x, point.gradient
-        x_norm, x_sum, gradient_norm = torch.stack([x.norm(), x.sum(), gradient.norm()]).tolist()
+        x_norm, x_sum, _, gradient_norm, _ = point.sizes
         return Fingerprint(x_norm, x_sum, gradient_norm, point.gradient_size, point.loss)
 
 

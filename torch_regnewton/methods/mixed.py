@@ -13,16 +13,19 @@ from .context import Outcome, StepContext
 from .learning_rate import has_lr, scale_by_lr
 from .model import MAX_AUTO_DENSE_SIZE
 from .precision import negligible_change
-from .secant import H_for_share, secant_iteration
+from .secant import H_for_share, pair_of, secant_iteration
 from .turns import Turns
 
 ITERATIONS = 20  # in a step, as in one of torch's LBFGS
 _MOST_ITERATIONS = 400  # as many as a Newton step may take products
-_BRIEFEST, _BRIEF_SHARE = 3, 5  # a brief step has 3 iterations, or a fifth of all so far
+_TINY_WORK = 8e5  # under a millisecond, so that even a whole Hessian is no expense
+_BRIEF_SHARE = 6  # a brief step has a sixth as many iterations as all before it
+_BRIEF_WORK, _BRIEF_RANGE = 1e7, (2, 5)  # or as many as make a step's fixed cost small
 _TAPED_ITERATIONS, _TAPED_NEWTON_STEPS = 60, 6  # these are almost free beside a closure call
 _NEWTON_GAIN = 0.1  # of the gradient: what a Newton step leaves where its model holds
 _STEADY = 0.02  # asymmetry of the pairs, below which the loss is as good as quadratic
 _FIRST_SHARE = 0.99  # of Newton's step, were B exact
+_EXTENT_PERIOD = 5  # iterations: ‖x‖ is only a rough bound on steps
 _PRODUCT_COST = 2  # closure calls
 
 
@@ -43,7 +46,11 @@ def suits_own_norm(method: AdaptiveMethod, geometry: object, solver: str) -> boo
 
 def prefers_secant(objective: Objective) -> bool:
     """A tiny fit gets Newton's sturdier path. A ψ that ties entries needs a solve anyway."""
-    tiny_fit = objective.traits.tiny and objective.layout.size <= MAX_AUTO_DENSE_SIZE
+    tiny_fit = (
+        objective.work <= _TINY_WORK
+        and not objective.can_tape
+        and objective.layout.size <= MAX_AUTO_DENSE_SIZE
+    )
     return not tiny_fit and _is_separable(objective)
 
 
@@ -86,7 +93,7 @@ def mixed_step(
         start, spent = outcome.point, _cost(objective)
         search, outcome = _exact_step(method, context, estimate, start, search, not turns.judged)
         turns = turns.after_newton((start.loss - outcome.point.loss) / (_cost(objective) - spent))
-    return search, MixedState(estimate.memory, turns, H), outcome
+    return search, MixedState(estimate.finish(), turns, H), outcome
 
 
 def linear_steps(
@@ -131,7 +138,9 @@ class _Stretch:
         if context.objective.can_tape:
             self._iterate(_TAPED_ITERATIONS)
         elif context.brief:
-            self._iterate(min(ITERATIONS, max(_BRIEFEST, estimate.seen // _BRIEF_SHARE)))
+            fewest, most = _BRIEF_RANGE
+            least = min(most, max(fewest, round(_BRIEF_WORK / (context.objective.work or 1.0))))
+            self._iterate(min(ITERATIONS, max(least, estimate.seen // _BRIEF_SHARE)))
         else:
             self._iterate(ITERATIONS + owed)
         # On an ill-conditioned quadratic, a Newton step would have gone on solving too.
@@ -150,7 +159,11 @@ class _Stretch:
     def _iterate(self, count: int) -> None:
         objective, loss, calls = self._context.objective, self.point.loss, 0
         for _ in range(count):
-            done = secant_iteration(objective, self._estimate, self.point, self.H, self._cubic)
+            if self.iterations % _EXTENT_PERIOD == 0:
+                self._extent = max(1.0, self.point.sizes.x_norm)
+            done = secant_iteration(
+                objective, self._estimate, self.point, self.H, self._cubic, self._extent
+            )
             if done is None:
                 self.halted, self.H = True, None
                 break
@@ -179,7 +192,7 @@ def _exact_step(
         search = replace(search, H=max(search.H or 0.0, least))
     search, outcome = adaptive_step(method, context, point, search, norm=norm)
     if point.loss - outcome.point.loss > negligible_change(point):  # or else y may be all rounding
-        _learn(estimate, point, outcome.point)
+        _learn(context.objective, estimate, point, outcome.point)
     return search, outcome
 
 
@@ -196,13 +209,13 @@ def _solver_iterations(
         search, outcome = adaptive_step(method, context, point, search, curvature)
         if outcome.halt or not outcome.point.gradient_size:
             break
-        _learn(estimate, point, outcome.point)
+        _learn(context.objective, estimate, point, outcome.point)
         point = outcome.point
     return search, replace(outcome, curvature=SecantCurvature.name)
 
 
-def _learn(estimate: Estimate, start: Point, end: Point) -> None:
-    estimate.learn(end.x - start.x, end.gradient - start.gradient, end)
+def _learn(objective: Objective, estimate: Estimate, start: Point, end: Point) -> None:
+    estimate.learn(*pair_of(objective, start, end), end)
 
 
 def _cost(objective: Objective) -> int:

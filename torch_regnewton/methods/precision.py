@@ -17,7 +17,7 @@ _VANISHED = 1e-30
 
 def loss_noise(point: Point) -> float:
     """How much the loss may change from rounding it, or from rounding the parameters."""
-    return 4 * point.eps * (abs(point.loss) + float((point.gradient * point.x).norm(1)))
+    return 4 * point.eps * (abs(point.loss) + point.sizes.leverage)
 
 
 def negligible_change(point: Point) -> float:
@@ -45,7 +45,7 @@ class RunHistory:
         return RunHistory(
             max(self.largest_loss, abs(point.loss)),
             max(self.largest_gradient, point.gradient_size),
-            max(self.largest_entry, float(point.x.abs().max())),
+            max(self.largest_entry, point.sizes.largest_entry),
             min(self.least_gradient, point.gradient_size),
             self.idle_steps,
             self.stalled_at,
@@ -126,7 +126,7 @@ def compare(point: Point, new: Point, step: Step, history: RunHistory) -> Compar
     if surprise >= 0.5 and change >= -noise:
         small_gradient = history.has_small_gradient(point)
         if -predicted <= noise:
-            at_floor = small_gradient or step.vector.norm() <= point.eps**0.25 * point.x.norm()
+            at_floor = small_gradient or step.vector.norm() <= point.eps**0.25 * point.sizes.x_norm
             # In a flat valley the gradient can also miss its forecast by an honest bend.
             rounding = surprise * point.gradient_size <= 100 * point.eps * history.largest_gradient
             at_floor = at_floor and (

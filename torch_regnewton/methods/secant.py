@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ..curvature.secant.estimate import Estimate
 from ..objective.objective import Objective
@@ -19,7 +20,8 @@ from .precision import loss_noise
 _SUFFICIENT = 1e-4  # of the slope's promise: even a poor step gives a good pair, so keep it
 _MAX_TRIALS = 12  # they shorten a step by 4 to 12 decades; after that B is not the cure
 _RELIEF, _LEAST_DAMPING = 1000, 1e-3  # H falls this much after each step, while λ still matters
-_STEEP, _GROWTH, _MAX_GROWTHS = 0.9, 4.0, 4  # Wolfe's condition, without which a pair is useless
+_FLATTENED = 0.1  # of the slope, over a step: Wolfe's condition, without which a pair is useless
+_GROWTH, _MAX_GROWTHS = 4.0, 4  # of a step that fails it
 _FIRST_GAIN, _FIRST_REACH = 0.5, 0.5  # of the loss and of ‖x‖, while B has no scale
 _REACH = 4.0  # times ‖x‖: far out, a closure may fail or take hours
 
@@ -39,18 +41,18 @@ def secant_iteration(
     point: Point,
     H: float | None,
     cubic: bool,
+    extent: float,
 ) -> Iteration | None:
     """None if the loss can show no gain along B's step. ψ must treat each entry on its own."""
     direction = estimate.solve(point.subgradient).neg_()
     if objective.penalty is not None:
         direction.masked_fill_(point.subgradient == 0, 0)
-    sizes = torch.stack([point.subgradient.dot(direction), direction.norm(), point.x.norm()])
-    slope, length, extent = sizes.tolist()
+    slope, length = float(point.subgradient.dot(direction)), float(vector_norm(direction))
     if not (0 < -slope < math.inf and length > 0):
         estimate.forget()
         return None
-    longest = _REACH * max(1.0, extent) / length
-    if not estimate.pairs.count:
+    longest = _REACH * extent / length
+    if not estimate.pairs:
         by_loss = _FIRST_GAIN * abs(point.loss) / -slope or math.inf
         unit = min(by_loss, longest * _FIRST_REACH / _REACH)
         if unit * -slope <= 1000 * point.eps * abs(point.loss):
@@ -74,13 +76,25 @@ def secant_iteration(
         return None
 
     H, damping = H_for_share(share, grad_norm, cubic), 1 / share - 1
-    if trials == 1:
-        new = _lengthened(objective, estimate, point, new, share * direction, longest / share)
-    step, change_of_gradient = new.x - point.x, new.gradient - point.gradient
-    if objective.penalty is not None:
-        change_of_gradient.masked_fill_(step == 0, 0)  # B is for the entries that are free to move
-    estimate.learn(step, change_of_gradient, new)
+    step, response, curvature = pair_of(objective, point, new)
+    for _ in range(_MAX_GROWTHS if trials == 1 else 0):
+        share *= _GROWTH
+        if curvature >= _FLATTENED * (point.loss - new.loss) or share > longest:
+            break
+        further = _trial(objective, estimate, point, direction, share)
+        if not (further.finite and further.loss < new.loss):
+            break
+        new, (step, response, curvature) = further, pair_of(objective, point, further)
+    estimate.learn(step, response, curvature, new)
     return Iteration(new, H, damping, trials, bounded(H / _RELIEF))
+
+
+def pair_of(objective: Objective, start: Point, end: Point) -> tuple[Tensor, Tensor, float]:
+    """s, y and sᵀy."""
+    step, change = end.x - start.x, end.gradient - start.gradient
+    if objective.penalty is not None and objective.penalty.is_separable:
+        change.masked_fill_(step == 0, 0)  # B is for the entries that are free to move
+    return step, change, float(step.dot(change))
 
 
 def _trial(
@@ -90,21 +104,6 @@ def _trial(
     if objective.penalty is not None:
         x = objective.penalty.stop_at_corners(point.x, x, point.subgradient)
     return objective.evaluate(x, survey=estimate.wants_survey)
-
-
-def _lengthened(
-    objective: Objective, estimate: Estimate, start: Point, end: Point, step: Tensor, limit: float
-) -> Point:
-    for growths in range(1, _MAX_GROWTHS + 1):
-        moved = step if objective.penalty is None else end.x - start.x
-        steep = end.subgradient.dot(moved) < _STEEP * start.subgradient.dot(moved)
-        if not steep or _GROWTH**growths > limit:
-            break
-        further = _trial(objective, estimate, start, step, _GROWTH**growths)
-        if not (further.finite and further.loss < end.loss):
-            break
-        end = further
-    return end
 
 
 def _share(H: float, grad_norm: float, cubic: bool) -> float:

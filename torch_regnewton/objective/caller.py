@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -80,7 +80,7 @@ class Caller:
         """Is called in the closure's place."""
         self._tame: bool = False
         """The first call only computed a loss, so the others need no watching."""
-        self._backpropagates = False
+        self._backpropagates = self._exact_throughout = False
         self._work = Work()
         """Of the first call."""
         self._entries = [
@@ -102,9 +102,15 @@ class Caller:
     @contextmanager
     def kernels(self) -> Iterator[None]:
         """Spans a step. A compiled model can neither be watched nor differentiated twice."""
-        exact = nullcontext() if self.recording.on_demand else twice_differentiable()
+        self._exact_throughout = False
+        exact = nullcontext() if self.recording.on_demand else self.second_order()
+        self._exact_throughout = not self.recording.on_demand
         with torch.compiler.set_stance("force_eager"), exact:
             yield
+
+    def second_order(self) -> AbstractContextManager[Any]:
+        """For a call whose graph will be differentiated twice, and for doing that."""
+        return nullcontext() if self._exact_throughout else twice_differentiable()
 
     def repeat(self, consume: Consumer, also: Handlers | None = None) -> None:
         """Call the closure again, with the first call's random draws and statistics."""
@@ -156,10 +162,11 @@ class Caller:
             self.switch_to_differences("reentrant checkpointing has no second derivative")
 
     def _note_work(self, like: Tensor) -> None:
-        tiny = self.ranks.all(self._work.is_tiny, like)
-        frozen = self.ranks.all(self._work.is_mostly_frozen, like)
-        if (tiny, frozen) != (self.traits.tiny, self.traits.mostly_frozen):
-            self.traits = replace(self.traits, tiny=tiny, mostly_frozen=frozen)
+        frozen, trained = (
+            self.ranks.mean_of(w, like) for w in (self._work.frozen, self._work.trained)
+        )
+        if (frozen, trained) != (self.traits.frozen_work, self.traits.trained_work):
+            self.traits = replace(self.traits, frozen_work=frozen, trained_work=trained)
 
     def _layer_handlers(self, backward: Backward) -> Handlers:
         wanted = self.recording.watch_layers and not self.traits.differenced
@@ -192,13 +199,13 @@ class Caller:
         if hooks_registered() > hooks:
             backward.custom_functions.add("a gradient hook")
             self._tame = False
-        location = self.layout.read()
+        location = self._location if self.layout.holds(self._location) else self.layout.read()
         untouched = not watched or is_untouched(self.trainable, backward.gradients)
         conduct = Conduct(
             failed=failure is not None,
             edited=not untouched or (first and bool(self.traits.masked)),
             own_gradient=self._own_gradient,
-            moved=not torch.equal(location, self._location) and bool(location.isfinite().all()),
+            moved=location is not self._location and bool(location.isfinite().all()),
         )
         call = reduce_call(self.ranks, self._everything, backward, conduct)
         local, backward.gradients = backward.gradients, []

@@ -28,9 +28,18 @@ class Layout:
         self.eps = max(resolutions)
         precise = self.size <= _MAX_PRECISE_SIZE or min(resolutions) < 1e-10
         self.dtype = precise_dtype(self.device) if precise else torch.float32
+        first = parameters[0]
+        alike = all(p.dtype == first.dtype and p.device == first.device for p in parameters)
+        self._shared_dtype = first.dtype if alike and not first.is_complex() else None
+        """If there is one, a whole vector is converted at once."""
+        self._shapes = [p.shape for p in parameters]
+        self._written: tuple[Tensor | None, list[Tensor]] = None, []
 
     def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """One tensor per parameter, None for zeros, as a detached vector."""
+        present = [t for t in tensors if t is not None and t.layout == torch.strided]
+        if self._shared_dtype is not None and len(present) == len(self.sizes):
+            return self._joined(present).to(self.dtype)
         pieces = []
         for tensor, size in zip(tensors, self.sizes):
             if tensor is None:
@@ -41,6 +50,9 @@ class Layout:
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
         """Tensors of the parameters' shapes, dtypes and devices; they may be views of `vector`."""
+        if self._shared_dtype is not None:
+            pieces = vector.to(self.device, self._shared_dtype).split_with_sizes(self.sizes)
+            return [piece.view(shape) for piece, shape in zip(pieces, self._shapes)]
         tensors = []
         for piece, p in zip(vector.split(self.sizes), self.parameters):
             if p.is_complex():
@@ -58,11 +70,30 @@ class Layout:
     def read(self) -> Tensor:
         return self.flatten(self.parameters)
 
+    def holds(self, vector: Tensor) -> bool:
+        """Whether the parameters are at `vector`."""
+        written, pieces = self._written
+        if vector is not written:
+            pieces = self.unflatten(vector)
+        return all(map(torch.equal, self.parameters, pieces))
+
     def write(self, vector: Tensor) -> None:
         # Through `.data` autograd notices no change, so a graph recorded at x can be used
         # again once x has been written back.
-        for p, value in zip(self.parameters, self.unflatten(vector)):
+        self._written = vector, (pieces := self.unflatten(vector))
+        for p, value in zip(self.parameters, pieces):
             p.data.copy_(value)
+
+    def stored(self, vector: Tensor) -> Tensor:
+        """As the parameters would hold it."""
+        if self._shared_dtype is not None:
+            return vector.to(self._shared_dtype).to(self.dtype)
+        return self.flatten(self.unflatten(vector))
+
+    @staticmethod
+    def _joined(tensors: Sequence[Tensor]) -> Tensor:
+        joined = torch.cat([tensor.reshape(-1) for tensor in tensors])
+        return joined.detach() if joined.requires_grad else joined
 
 
 def _as_real(tensor: Tensor) -> Tensor:

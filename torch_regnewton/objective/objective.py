@@ -9,19 +9,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ..monitor import messages
 from ..prox import Penalty
 from .backward import Backward, release
 from .call import Conduct, reduce_call
-from .caller import Caller, Group
-from .capture import twice_differentiable
+from .caller import Caller, Group, Recording
+from .capture import Closure
 from .grads import set_grad
 from .layout import Layout
 from .point import Point
 from .survey import Survey
 from .tape import Tape
 from .traits import TraitsChanged
+
+_WORTH_TAPING = 3e6  # a few milliseconds of work, which is what recording costs
 
 
 class Settings:
@@ -39,8 +42,9 @@ class Objective(Caller):
     decay: Tensor | None
     penalty: Penalty | None
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, closure: Closure | None, groups: Sequence[Group], *others: Any) -> None:
+        super().__init__(closure, groups, *others)
+        self._settings = _signature(groups)
         self._select(list(range(len(self.trainable))))
         self._tape: Tape | None = None
         self._taped: Point | None = None
@@ -78,16 +82,16 @@ class Objective(Caller):
             self._location, gradient = self.layout.read(), self._restrict(gradient)
         return self._point(self._location, loss, gradient, backward)
 
-    def resume(self, point: Point, previous: "Objective") -> Point | None:
-        """Start from the previous step's last evaluation, if a new call would only repeat it."""
-        same = previous.repeatable and self._signature() == previous.signature
-        if not self.ranks.all(same, point.x):
-            return None
-        self._select(previous.used)
-        self._first, self._tape = previous._first, previous._tape
-        self._tame, self._backpropagates = previous._tame, previous._backpropagates
-        self._location = self.layout.read()
-        return point if torch.equal(self._location, point.x) else None
+    def resumes(self, point: Point, groups: Sequence[Group], recording: Recording) -> bool:
+        """Get ready for another step from `point`, if a new call there would only repeat it."""
+        same = self.repeatable and _signature(groups) == self._settings
+        if not self.ranks.all(same, point.x) or not self.layout.holds(point.x):
+            return False
+        self._original = point.x if self.layout is self._everything else self._everything.read()
+        self._location, self.recording, self.returned = point.x, recording, None
+        self.closure_calls = self.evaluations = self.hvps = self.restarts = 0
+        self.failures.clear()
+        return True
 
     def evaluate(self, x: Tensor, survey: bool = False) -> Point:
         """Call the closure at x. The result is non-finite also if it raised a numerical error."""
@@ -111,7 +115,13 @@ class Objective(Caller):
     @property
     def can_tape(self) -> bool:
         traits = self.traits
-        return traits.mostly_frozen and not (traits.untapeable or traits.differenced)
+        worth_it = traits.frozen_work > max(_WORTH_TAPING, traits.trained_work)
+        return worth_it and not (traits.untapeable or traits.differenced)
+
+    @property
+    def work(self) -> float:
+        """Of an evaluation, in the units of `work.py`."""
+        return self.traits.trained_work + (0.0 if self.can_tape else self.traits.frozen_work)
 
     @contextmanager
     def on_tape(self) -> Iterator[None]:
@@ -163,7 +173,7 @@ class Objective(Caller):
 
     def rounded(self, x: Tensor) -> Tensor:
         """x as the parameters would store it."""
-        return self.layout.flatten(self.layout.unflatten(x))
+        return self.layout.stored(x)
 
     def move_to(self, x: Tensor) -> None:
         if x is not self._location:
@@ -174,7 +184,6 @@ class Objective(Caller):
         """Leave the parameters at `point`, and the closure's gradient there in `.grad`."""
         self.move_to(point.x)
         self._replay.finish()
-        self.signature = self._signature()
         for p, grad in zip(self.layout.parameters, self.layout.unflatten(point.closure_gradient)):
             set_grad(p, grad)
 
@@ -220,10 +229,8 @@ class Objective(Caller):
         return backward
 
     def _evaluate(self, x: Tensor, backward: Backward) -> Point:
-        self.move_to(x)
-        if self.layout.eps > torch.finfo(x.dtype).eps:
-            self._location = self.layout.read()
-        with twice_differentiable() if backward.keeps_graph else nullcontext():
+        self.move_to(x if x is self._location else self.layout.stored(x))
+        with self.second_order() if backward.keeps_graph else nullcontext():
             call = self._call(backward, first=False)
         self._same_parameters &= call.used == self.used or call.conduct.failed
         point = self._point(self._location, call.loss, self._restrict(call.gradient), backward)
@@ -251,9 +258,6 @@ class Objective(Caller):
         smooth = all(prox is None for prox, _ in entries) and all(mask is None for mask in held)
         self.penalty = None if smooth else Penalty(entries, held)
 
-    def _signature(self) -> list[Any]:
-        return [(id(p), float(group["weight_decay"]), group["prox"]) for p, group in self._entries]
-
     def _restrict(self, vector: Tensor) -> Tensor:
         if self.layout is self._everything:
             return vector
@@ -265,7 +269,7 @@ class Objective(Caller):
         if self.decay is not None:
             shrinkage = self.decay * x
             loss, gradient = loss + float(shrinkage @ x) / 2, gradient + shrinkage
-        subgradient, size = gradient, float(gradient.norm())
+        subgradient, size = gradient, float(vector_norm(gradient))
         if self.penalty is not None and math.isfinite(size):
             loss += self.penalty.value(x)
             subgradient = self.penalty.subgradient(x, gradient)
@@ -274,6 +278,15 @@ class Objective(Caller):
         if any(root.grad_fn for root in backward.roots):
             weakref.finalize(backward, release, backward.roots).atexit = False
         return Point(x, loss, gradient, subgradient, size, eps, closure_gradient, backward)
+
+
+def _signature(groups: Sequence[Group]) -> list[Any]:
+    """What must stay the same for an objective to serve another step."""
+    return [
+        (id(p), p.requires_grad, id(group), float(group["weight_decay"]), group["prox"])
+        for group in groups
+        for p in group["params"]
+    ]
 
 
 def _agree(a: Point, b: Point) -> bool:

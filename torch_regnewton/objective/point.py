@@ -2,10 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from .backward import Backward
+
+
+class Sizes(NamedTuple):
+    """What the rules for stopping ask of a point, read from the device at once."""
+
+    x_norm: float
+    x_sum: float
+    largest_entry: float
+    gradient_norm: float
+    leverage: float
+    """Σ|gᵢxᵢ|, the loss's change for a given relative change of all entries."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +40,15 @@ class Point:
     closure_gradient: Tensor
     """Of the closure's loss alone."""
     backward: Backward
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        x, gradient = self.x, self.gradient
+        parts = [
+            *(vector_norm(x), x.sum(), vector_norm(x, math.inf)),
+            *(vector_norm(gradient), vector_norm(gradient * x, 1)),
+        ]
+        return Sizes(*torch.stack(parts).tolist())
 
     @property
     def finite(self) -> bool:

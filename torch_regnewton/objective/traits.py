@@ -20,10 +20,9 @@ class ClosureTraits:
     """Entries whose gradient the closure zeroes, by their tensor's position in the optimizer."""
     compared: bool = False
     """Two calls at one point have been compared."""
-    tiny: bool = False
-    """A call costs next to nothing."""
-    mostly_frozen: bool = False
-    """Most of a call's work does not depend on the parameters."""
+    frozen_work: float = 0.0
+    """Of a call, in the units of `work.py`: the part that does not depend on the parameters."""
+    trained_work: float = 0.0
     untapeable: bool = False
     """A tape of the rest has failed to give what the closure gives."""
 

@@ -1,4 +1,7 @@
-"""Count what a closure call computes, and how much of that no gradient passes through."""
+"""Count what a closure call computes, and how much of that no gradient passes through.
+
+The unit is the writing of one tensor entry, about a nanosecond on a CPU.
+"""
 
 from typing import Any
 
@@ -8,45 +11,38 @@ from torch import Tensor
 
 _WEIGHTED = {F.linear, F.conv1d, F.conv2d, F.conv3d}
 _PRODUCTS = {torch.matmul, torch.mm, torch.bmm, Tensor.matmul, Tensor.mm, Tensor.__matmul__}
-_BLOCKS = {F.multi_head_attention_forward, torch.lstm, torch.gru}
-_HEAVY = _WEIGHTED | _PRODUCTS | _BLOCKS
+_RECURRENT = {torch.lstm, torch.gru}
+_HEAVY = {*_WEIGHTED, *_PRODUCTS, *_RECURRENT, F.multi_head_attention_forward}
 
-_WORTH_SKIPPING = 2e7  # multiplications: about a millisecond, which is what taping costs
-_PASSES = 2  # a trained product is needed again in the backward pass
-# In entries that an operation writes: what starting one costs, and what a tiny call costs in all.
-_LAUNCH, _TINY = 1000, 100_000
-_PER_ENTRY = 16  # multiplications of a matrix product that take as long as writing an entry
+LAUNCH = 5000  # to start an operation
+_PER_ENTRY = 16  # multiplications of a matrix product
+_PER_TIME_STEP = 10  # operations of a recurrent cell
+_PASSES = 3  # a trained operation has a backward pass of about twice its cost
 
 
 class Work:
     def __init__(self) -> None:
-        self._frozen = self._trained = self._entries = 0
+        self.frozen = self.trained = 0
         self.has_fast_path = False
         """A module ran that picks other kernels when nobody watches."""
 
     def add(self, func: Any, args: Any, result: Any) -> None:
-        if isinstance(result, Tensor):
-            self._entries += _LAUNCH + result.numel()
-        if func not in _HEAVY:
+        heavy = func in _HEAVY and len(args) > 1
+        output = result[0] if heavy and isinstance(result, tuple) else result
+        if not isinstance(output, Tensor):
             return
-        if func in _BLOCKS:
-            result = result[0]
-            depth = 4 * result.shape[-1]  # four projections, or four gates
-            self.has_fast_path |= func is F.multi_head_attention_forward
-        elif len(args) < 2 or not args[0].dim():
-            return
+        cost = LAUNCH + output.numel() + (self._inside(func, args, output) if heavy else 0)
+        if output.requires_grad:
+            self.trained += _PASSES * cost
         else:
-            depth = args[1].shape[1:].numel() if func in _WEIGHTED else args[0].shape[-1]
-        if result.requires_grad:
-            self._trained += result.numel() * depth
-        else:
-            self._frozen += result.numel() * depth
+            self.frozen += cost
 
-    @property
-    def is_mostly_frozen(self) -> bool:
-        return self._frozen > max(_WORTH_SKIPPING, _PASSES * self._trained)
-
-    @property
-    def is_tiny(self) -> bool:
-        """A fraction of a millisecond, so that even a whole Hessian is no expense."""
-        return self._entries + (self._frozen + self._trained) // _PER_ENTRY <= _TINY
+    def _inside(self, func: Any, args: Any, output: Tensor) -> int:
+        if func in _WEIGHTED or func in _PRODUCTS:
+            shape = args[1].shape[1:] if func in _WEIGHTED else args[0].shape[-1:]
+            # A thin product is no faster than reading its larger factor.
+            return max(output.numel() * shape.numel() // _PER_ENTRY, args[0].numel() // 4)
+        self.has_fast_path |= func not in _RECURRENT
+        steps = output.shape[args[-1] is True] if func in _RECURRENT else 1
+        # Four gates, or four projections.
+        return 4 * output.numel() * output.shape[-1] // _PER_ENTRY + steps * _PER_TIME_STEP * LAUNCH

@@ -1,5 +1,6 @@
 """What all the optimizers share: groups, rollback, reports and `minimize`."""
 
+import operator
 import time
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -76,8 +77,7 @@ class NewtonOptimizer(Optimizer):
     @property
     def report(self) -> StepReport | None:
         """The last step's report; None before the first."""
-        saved = self.state.get(KEY, {}).get("report")
-        return saved and schema.read(StepReport, saved)
+        return self._run.report
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one accepted step, and return what the closure's first call returned.
@@ -92,11 +92,11 @@ class NewtonOptimizer(Optimizer):
         before = run = self._run
         after = objective = None
         while after is None:
-            objective = self._objective(closure, run, objective)
+            objective, point = self._objective(closure, run, objective)
             try:
                 hooked = () if run.closure.own_gradient else objective.trainable
                 with torch.no_grad(), objective.kernels(), muted_hooks(hooked):
-                    if (point := self._first_point(objective)) is None:
+                    if (point := point or self._first_point(objective)) is None:
                         return objective.returned
                     self._run = after = self._take_step(objective, point, run, started)
             except BaseException as error:
@@ -174,7 +174,15 @@ class NewtonOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only groups and state; hooks and schedulers' patches stay behind likewise.
-        ours = ("_options", "_ranks", "_warned", "_cache", "_minimizing", "_constructed")
+        ours = (
+            "_options",
+            "_ranks",
+            "_warned",
+            "_cache",
+            "_written",
+            "_minimizing",
+            "_constructed",
+        )
         of_subclass = {
             name: value
             for name, value in vars(self).items()
@@ -230,22 +238,23 @@ class NewtonOptimizer(Optimizer):
 
     def _objective(
         self, closure: Closure | None, run: RunState, abandoned: Objective | None
-    ) -> Objective:
+    ) -> tuple[Objective, Point | None]:
+        """Within `minimize` that may be the last step's, with the point where it ended."""
         recording, groups = self._recording(run, closure), self.param_groups
+        if self._minimizing is not None and self._minimizing.last is not None:
+            (point, last), self._minimizing.last = self._minimizing.last, None
+            same = last.closure is closure and last.traits is run.closure
+            if same and last.resumes(point, groups, recording):
+                return last, point
         objective = self._objective_kind()(
             closure, groups, recording, run.closure, self._ranks, self._cache, self._warn_once
         )
         if abandoned is not None:
             objective.closure_calls, objective.hvps = abandoned.closure_calls, abandoned.hvps
             objective.restarts = abandoned.restarts + 1
-        return objective
+        return objective, None
 
     def _first_point(self, objective: Objective) -> Point | None:
-        if self._minimizing is not None and self._minimizing.last is not None:
-            last, self._minimizing.last = self._minimizing.last, None
-            if point := objective.resume(*last):
-                return point
-            del last
         point = objective.start()
         if point is not None and not point.finite:
             raise messages.not_finite(point.loss)
@@ -314,6 +323,7 @@ class NewtonOptimizer(Optimizer):
     def _set_up(self, options: Options, ranks: Ranks, warned: set[str]) -> None:
         self._options, self._ranks, self._warned = options, ranks, warned
         self._cache: dict[str, Any] = {}
+        self._written: tuple[RunState, list[Any]] = RunState(), []
         self._minimizing = None
         self._constructed = True
 
@@ -333,11 +343,16 @@ class NewtonOptimizer(Optimizer):
 
     @property
     def _run(self) -> RunState:
-        return schema.read_run(self.state.get(KEY, {}), self._State)
+        # Reading takes as long as a small model's step, so it is done only if `state` has changed.
+        plain, (run, written) = self.state.get(KEY, {}), self._written
+        if len(plain) == len(written) and all(map(operator.is_, plain.values(), written)):
+            return run
+        return schema.read_run(plain, self._State)
 
     @_run.setter
     def _run(self, run: RunState) -> None:
-        self.state[KEY] = schema.write_run(run)
+        self.state[KEY] = plain = schema.write_run(run)
+        self._written = run, list(plain.values())
 
     @property
     def _name(self) -> str:

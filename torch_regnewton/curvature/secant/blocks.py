@@ -7,14 +7,13 @@ row a multiple of how often it is looked up.
 from dataclasses import dataclass, replace
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ...linalg.operator import precise_dtype, random_normal
 from ...objective.objective import Objective
 from ...objective.survey import Survey
+from .axes import AxesFinder
 
-_POWERS = 2  # of the moments, in the search for their leading axes
+_RANK = 64  # axes: twice as many saved a twentieth of the closure calls, and cost more than that
 _CANCELLED = 200  # roundings, that the gradient of a bias without any effect may amount to
 
 
@@ -59,50 +58,50 @@ class Block:
         return weight.mT if self.transposed else weight, column
 
 
-def blocks_of(
-    objective: Objective,
-    survey: Survey | None,
-    gradient: Tensor,
-    rank: int,
-    earlier: dict[str, Block],
-    refresh: bool,
-) -> dict[str, Block]:
-    """By position. Without `refresh`, layers on fixed inputs keep their `earlier` axes."""
-    starts, blocks, offset = {}, {}, 0
-    for position, p, size in zip(
-        objective.used, objective.layout.parameters, objective.layout.sizes
-    ):
+def plain_blocks(objective: Objective) -> dict[str, Block]:
+    """One for each tensor, by its position."""
+    blocks, start, layout = {}, 0, objective.layout
+    for position, p, size in zip(objective.used, layout.parameters, layout.sizes):
         rows = len(p) if p.dim() else 1
-        starts[position], blocks[position] = offset, Block(offset, rows, size // rows)
-        offset += size
-    if survey is None:
-        return {str(position): block for position, block in blocks.items()}
+        blocks[str(position)], start = Block(start, rows, size // rows), start + size
+    return blocks
 
+
+def surveyed_blocks(
+    objective: Objective, survey: Survey, gradient: Tensor, earlier: dict[str, Block], long: bool
+) -> dict[str, Block]:
+    """Layers on fixed inputs keep their `earlier` axes, until the run is `long` and earns more."""
+    blocks, ranks = plain_blocks(objective), objective.ranks
     layers, tables = _seen_by_all_ranks(objective, survey, gradient)
     for position in tables:
-        counts = objective.ranks.mean(survey.lookups[position].to(gradient))
-        blocks[position] = replace(blocks[position], lookups=counts / counts.mean().clamp_min(1e-9))
-    taken = {*layers, *tables}
+        counts = ranks.mean(survey.lookups[position].to(gradient))
+        lookups = counts / counts.mean().clamp_min(1e-9)
+        blocks[str(position)] = replace(blocks[str(position)], lookups=lookups)
+    finder = AxesFinder(ranks)
     for position in layers:
-        inputs, old = survey.inputs[position], earlier.get(str(position))
+        inputs, name, old = survey.inputs[position], str(position), earlier.get(str(position))
         wiring, X = inputs.wiring, inputs.sample().to(gradient)
         rows, columns = wiring.matrix(objective.trainable[position]).flatten(1).shape
-        block = Block(starts[position], rows, columns, wiring.transposed)
-        if (bias := wiring.bias) is not None and bias in blocks and bias not in taken:
-            block = replace(block, bias_start=starts[bias])
+        block = Block(blocks[name].start, rows, columns, wiring.transposed)
+        if str(wiring.bias) in blocks and wiring.bias not in (*layers, *tables):
+            block = replace(block, bias_start=blocks[str(wiring.bias)].start)
             if not old or old.bias_start is None:
                 block = _unless_cancelled(block, old, X, gradient, objective)
         same = old and old.axes is not None and replace(old, axes=None, moments=None) == block
         if old and block.bias_scale:  # seen twice, since at a symmetric start any bias looks so
-            X, same = X - objective.ranks.mean(X.mean(0)), False
-        found = (
-            old if same and inputs.fixed and not refresh else _with_axes(block, X, objective, rank)
-        )
-        if found is not None:
-            blocks[position] = found
-            if bias is not None and found.bias_start is not None:
-                del blocks[bias]
-    return {str(position): block for position, block in blocks.items()}
+            X, same = X - ranks.mean(X.mean(0)), False
+        if old and same and inputs.fixed and not long:
+            block = old
+        else:
+            # With one output the inputs are all that there is to know, so more axes pay.
+            rank = _RANK * (4 if long else 2 if rows == 1 else 1)
+            if (found := finder.of(X, block.bias_start is not None, rank, inputs.fixed)) is None:
+                continue
+            block = replace(block, axes=found[0], moments=found[1])
+        blocks[name] = block
+        if block.bias_start is not None:
+            del blocks[str(wiring.bias)]
+    return blocks
 
 
 def _unless_cancelled(
@@ -135,27 +134,3 @@ def _seen_by_all_ranks(
         mine = [code * (difference == 0) for code, difference in zip(mine, differences)]
     coded = list(zip(objective.used, mine))
     return [at for at, code in coded if code > 0], [at for at, code in coded if code < 0]
-
-
-def _with_axes(block: Block, X: Tensor, objective: Objective, rank: int) -> Block | None:
-    """None if the inputs are all zero or overflow."""
-    like, mean = X, objective.ranks.mean
-    if block.bias_start is not None:
-        X = F.pad(X, (0, 1), value=1.0)
-    count, width = X.shape
-    total = float(mean(torch.linalg.vector_norm(X).square() / count))
-    if not torch.finfo(X.dtype).tiny ** 0.5 < total < torch.finfo(X.dtype).max ** 0.5:
-        return None
-    basis = None
-    if width > 2 * rank:  # Halko, Martinsson and Tropp 2011
-        basis = random_normal((width, rank), X, seed=11)
-        for _ in range(_POWERS):
-            basis = torch.linalg.qr(mean(X.mT @ (X @ basis) / count)).Q
-        X = X @ basis
-    X = X.to(precise_dtype(X.device))  # raw columns differ by more than float32 can square
-    moments, axes = (part.to(like) for part in torch.linalg.eigh(mean(X.mT @ X / count)))
-    moments = moments.clamp_min(0) * (width / total)
-    if basis is not None:
-        rest = (width - moments.sum(0, keepdim=True)).clamp_min(0) / (width - rank)
-        moments, axes = torch.cat([moments, rest]), basis @ axes
-    return replace(block, axes=axes.contiguous(), moments=moments)

@@ -10,14 +10,16 @@ from ...geometry import Metric
 from ...geometry.secant import SecantMetric
 from ...objective.objective import Objective
 from ...objective.point import Point
+from ...objective.work import LAUNCH
 from ..base import ClosureCurvature
-from .blocks import Block, blocks_of
+from .blocks import Block, plain_blocks, surveyed_blocks
 from .pairs import Pairs, SavedPairs
 from .start import PAIRS, Start, fitted_start
 
 _SURVEY_GROWTH, _SURVEY_PERIOD = 4, 256  # layers' inputs change fast at first, and then slowly
-_FIT_PERIOD = 10  # pairs: a fit costs about three iterations' own work
-_RANK, _LONG_RUN = 64, 64  # axes, four times as many once so many pairs show a hard problem
+_FIT_WORK = 100 * LAUNCH, 100  # of a new starting matrix, for each block and for each entry
+_FIT_SHARE, _FIT_PERIOD = 0.1, 16  # of the closure's work that fits may add, and pairs between them
+_LONG_RUN = 64  # pairs, that show a hard problem
 _FAITHFUL = 1e-3  # relative error of B⁻¹B
 
 
@@ -46,15 +48,19 @@ class Estimate:
         self._like = point.x.new_empty((), dtype=torch.float32 if coarse else None).expand_as(
             point.x
         )
-        self.pairs = Pairs(memory.pairs, self._like, frugal=not objective.recording.keep_graph)
+        saved, pairs = objective.cache.pop("pairs", (None, None))
+        if saved is None or saved is not memory.pairs:  # or else the buffer is ready as it is
+            pairs = Pairs(memory.pairs, self._like, frugal=not objective.recording.keep_graph)
+        self.pairs: Pairs = pairs
         self.seen, self._next_fit = memory.seen, memory.next_fit
         self._next_survey, self._start = memory.next_survey, memory.start
         self._blocks = memory.start.blocks if memory.start else self._surveyed(point, {})
 
-    @property
-    def memory(self) -> SecantMemory:
+    def finish(self) -> SecantMemory:
+        saved, start = self.pairs.saved(), self.start
+        self._objective.cache["pairs"] = saved, self.pairs
         counts = self.seen, self._next_fit, self._next_survey
-        return SecantMemory(self._positions, self.pairs.saved(), self.start, *counts)
+        return SecantMemory(self._positions, saved, start, *counts)
 
     @property
     def wants_survey(self) -> bool:
@@ -66,16 +72,18 @@ class Estimate:
         if self._start is None:
             recent = self.pairs.recent(min(PAIRS, max(2, 2**24 // len(self._like))))
             self._start = fitted_start(self._blocks, recent)
-            self._next_fit = self.seen + min(_FIT_PERIOD, max(1, self.seen // 2))
+            work = _FIT_WORK[0] * len(self._blocks) + _FIT_WORK[1] * len(self._like)
+            affordable = math.ceil(work / (_FIT_SHARE * self._objective.work or 1.0))
+            self._next_fit = self.seen + min(_FIT_PERIOD, affordable, max(1, self.seen))
         return self._start
 
     def solve(self, gradient: Tensor) -> Tensor:
         """B⁻¹g."""
         return self.pairs.solve(gradient.to(self._like), self.start.solve).to(gradient)
 
-    def learn(self, step: Tensor, change: Tensor, end: Point) -> None:
-        """From a step to `end`. Negative curvature is left to exact products."""
-        if 0 < (curvature := float(step.dot(change))) < math.inf:
+    def learn(self, step: Tensor, change: Tensor, curvature: float, end: Point) -> None:
+        """From a step to `end`, with sᵀy. If that is negative, it is left to exact products."""
+        if 0 < curvature < math.inf:
             self.pairs.add(step, change, curvature)
         self.seen += 1
         if end.backward.survey is not None:
@@ -89,23 +97,27 @@ class Estimate:
 
     def metric(self, like: Tensor) -> Metric | None:
         """B as a norm; None if there are no pairs, or if rounding has spoilt it."""
-        if not self.pairs.count:
+        if not self.pairs:
             return None
         start = Metric(apply=self.start.apply, solve=self.start.solve)
-        metric = SecantMetric(start, *self.pairs.recent(self.pairs.count).to(like))
+        metric = SecantMetric(start, *self.pairs.recent(len(self.pairs)).to(like))
         error = torch.dist(metric.apply(metric.solve(like)), like)
         return metric if error <= _FAITHFUL * like.norm() else None
 
     def _surveyed(self, point: Point, earlier: dict[str, Block]) -> dict[str, Block]:
         survey, point.backward.survey = point.backward.survey, None  # it holds activations
-        if survey is not None:
-            survey.add_layers(point.backward.layers.seen)
-            later = max(1, self.seen) * _SURVEY_GROWTH
-            self._next_survey = min(later, self.seen + _SURVEY_PERIOD)
+        if survey is None:
+            return plain_blocks(self._objective)
+        survey.add_layers(point.backward.layers.seen)
         gradient, long = point.closure_gradient.to(self._like), self.seen >= _LONG_RUN
-        return blocks_of(
-            self._objective, survey, gradient, _RANK * (4 if long else 1), earlier, long
-        )
+        blocks = surveyed_blocks(self._objective, survey, gradient, earlier, long)
+        moving = not all(inputs.fixed for inputs in survey.inputs.values())
+        doubtful = not self.seen and any(block.bias_scale for block in blocks.values())
+        later = max(1, self.seen) * _SURVEY_GROWTH
+        if self._objective.ranks.all(not (moving or doubtful), gradient):
+            later = max(later, _LONG_RUN)
+        self._next_survey = min(later, self.seen + _SURVEY_PERIOD)
+        return blocks
 
 
 class SecantCurvature(ClosureCurvature):

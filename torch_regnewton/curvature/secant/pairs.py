@@ -6,81 +6,94 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...linalg.operator import identity
+
 _MOST, _FEWEST = 40, 10  # pairs: from a good starting matrix, more save almost no closure calls
 _BYTES = 2**30
+_ALIGNMENT = 16  # entries; BLAS rounds by a row's address, and a resumed run must round alike
 
 
 @dataclass(frozen=True)
 class SavedPairs:
     vectors: Tensor
-    """Of shape (2, pairs, size): steps s and changes y of the gradient, scaled so that sᵀy = 1."""
+    """Of shape (pairs, 2, size), oldest first: steps s and changes y of the gradient, sᵀy = 1."""
     coupling: Tensor
-    """R⁻¹, where R holds sᵢᵀyⱼ if pair i is not younger than pair j."""
-    newest: int
+    """R⁻¹, where R is the upper triangle of the sᵢᵀyⱼ."""
 
 
 class Pairs:
-    """A working copy, in which a new pair takes the place of the oldest."""
+    """A window that slides along a buffer. What `saved` has handed out is never overwritten."""
 
     def __init__(self, saved: SavedPairs | None, like: Tensor, frugal: bool) -> None:
-        self.count, self._newest = (saved.vectors.shape[1], saved.newest) if saved else (0, -1)
         fitting = _BYTES // (2 * like.numel() * like.element_size())
-        room = max(self.count, _FEWEST if frugal else min(_MOST, max(_FEWEST, fitting)))
-        self._vectors = like.new_empty(2, room, len(like))
-        self._coupling = like.new_zeros(room, room)
-        self._view()
+        self._room = _FEWEST if frugal else min(_MOST, max(_FEWEST, fitting))
+        self._like, self._shared = like, True
+        self._last_row = identity(_MOST + 1, like)[-1:]
+        self._buffer = like.new_empty(0, 2, len(like))
+        self._end, self._coupling = 0, like.new_empty(0, 0)
         if saved:
-            self._vectors[:, : self.count] = saved.vectors
-            self._used_coupling.copy_(saved.coupling)
+            self._coupling = saved.coupling.to(like, copy=True)
+            self._restart(saved.vectors)
+        self._view()
+
+    def __len__(self) -> int:
+        return self._coupling.shape[0]
 
     def saved(self) -> SavedPairs | None:
-        if not self.count:
-            return None
-        # A view would carry its whole storage into a checkpoint.
-        vectors, coupling = self._vectors[:, : self.count], self._used_coupling
-        return SavedPairs(vectors.contiguous(), coupling.contiguous(), self._newest)
+        self._shared = True
+        return SavedPairs(self._window, self._coupling) if self else None
 
     def clear(self) -> None:
-        self.count, self._newest = 0, -1
-        self._coupling.zero_()
+        self._coupling = self._like.new_empty(0, 0)
         self._view()
 
     def add(self, step: Tensor, change: Tensor, curvature: float) -> None:
         """`curvature` is sᵀy, above zero."""
-        room = len(self._coupling)
-        slot = self._newest = self.count if self.count < room else (self._newest + 1) % room
-        if self.count < room:
-            self.count += 1
+        if self._end == len(self._buffer):
+            self._restart(self._window)
             self._view()
-        coupling, unit = self._used_coupling, curvature**-0.5
-        self._steps[slot] = step * unit
-        self._changes[slot] = change * unit
+        new_step, new_change = self._buffer[self._end].unbind()
+        torch.mul(step, curvature**-0.5, out=new_step)
+        torch.mul(change, curvature**-0.5, out=new_change)
+        column = torch.mv(self._coupling, torch.mv(self._steps, new_change)).neg_()
+        above = torch.cat([self._coupling, column.unsqueeze(1)], dim=1)
+        coupling = torch.cat([above, self._last_row[:, -above.shape[1] :]])
         # The inverse of a triangle without its first pair is that part of the inverse.
-        coupling[slot] = 0
-        coupling[:, slot] = torch.mv(coupling, torch.mv(self._steps, self._changes[slot])).neg_()
-        coupling[slot, slot] = 1
+        self._coupling = coupling if len(self) < self._room else coupling[1:, 1:].clone()
+        self._end += 1
+        self._view()
 
     def solve(self, g: Tensor, start: Callable[[Tensor], Tensor]) -> Tensor:
         """B⁻¹g. `start` applies the starting inverse to rows; the newest pair sets its size."""
-        if not self.count:
+        if not self:
             return start(g[None])[0]
-        steps, changes, coupling = self._steps, self._changes, self._used_coupling
-        along, newest = torch.mv(coupling, torch.mv(steps, g)), changes[self._newest]
-        rest, image = start(torch.stack([torch.addmv(g, changes.mT, along, alpha=-1), newest]))
-        rest = rest / image.dot(newest)
+        steps, changes, coupling = self._steps, self._changes, self._coupling
+        along, newest = torch.mv(coupling, torch.mv(steps, g)), changes[-1]
+        both = torch.stack([torch.addmv(g, changes.mT, along, alpha=-1), newest])
+        rest, image = start(both).unbind()
+        rest.div_(image.dot(newest))
         back = torch.mv(coupling.mT, torch.addmv(along, changes, rest, alpha=-1))
         return rest.addmv_(steps.mT, back)
 
     def recent(self, count: int) -> Tensor:
-        """A copy of the last pairs, oldest first, of shape (2, pairs, size)."""
-        ages = range(min(count, self.count) - 1, -1, -1)
-        return self._vectors[:, [(self._newest - age) % self.count for age in ages]]
+        """A view of the last pairs, oldest first, of shape (2, pairs, size)."""
+        return self._window[max(0, len(self) - count) :].transpose(0, 1)
 
     def asymmetry(self) -> float:
         """Zero if one symmetric matrix explains all pairs, as on a quadratic."""
         overlaps = self._steps @ self._changes.mT
         return float(torch.dist(overlaps, overlaps.mT) / overlaps.norm())
 
+    def _restart(self, vectors: Tensor) -> None:
+        """Put the window at the start of a buffer."""
+        if self._shared:
+            size, slots = len(self._like), max(self._room, len(vectors)) * 3 // 2
+            padded = self._like.new_empty(slots, 2, -(-size // _ALIGNMENT) * _ALIGNMENT)
+            self._buffer, self._shared = padded[..., :size], False
+        for slot, pair in zip(self._buffer, vectors):  # one by one, since the two may overlap
+            slot.copy_(pair)
+        self._end = len(vectors)
+
     def _view(self) -> None:
-        self._steps, self._changes = self._vectors[:, : self.count]
-        self._used_coupling = self._coupling[: self.count, : self.count]
+        self._window = self._buffer[self._end - len(self) : self._end]
+        self._steps, self._changes = self._window.unbind(1)

@@ -50,9 +50,9 @@ class Start:
 
 
 def fitted_start(blocks: dict[str, Block], pairs: Tensor) -> Start:
-    """`pairs` has shape (2, pairs, size), oldest first. It may hold none, and is overwritten."""
+    """`pairs` has shape (2, pairs, size), oldest first. It may hold none."""
     ages = torch.arange(pairs.shape[1] - 1, -1, -1, dtype=pairs.dtype, device=pairs.device)
-    pairs.mul_((_FORGETTING ** (ages / 2))[:, None])
+    pairs = pairs * (_FORGETTING**0.5) ** ages[:, None]
     fit = _fitted if pairs.shape[1] else _unfitted
     rows, columns, totals = zip(*(fit(block, pairs) for block in blocks.values()))
     factors = _balance(torch.stack(totals, dim=1), _BLOCK_DOUBT * len(blocks))
