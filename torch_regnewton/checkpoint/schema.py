@@ -67,7 +67,8 @@ FIELDS = {
     "full_preconditioner",
     # RegNewton and CubicNewton.
     "AdaptiveState": "search forecast evidence minibatch mixed",
-    "MixedState": "memory turns H owed",
+    "MixedState": "memory turns pace",
+    "Pace": "H owed unseen least_gradient",
     "Turns": "lead waited rate newton_steps judged",
     "SecantMemory": "positions pairs start seen next_fit next_survey",
     "SavedPairs": "vectors coupling",

@@ -10,22 +10,17 @@ from ..objective.point import Point
 from ..search import auto
 from .adaptive import AdaptiveMethod, SearchState, adaptive_step
 from .context import Outcome, StepContext
-from .learning_rate import has_lr, scale_by_lr
+from .learning_rate import has_lr
 from .model import MAX_AUTO_DENSE_SIZE
 from .precision import negligible_change
-from .secant import H_for_share, pair_of, secant_iteration
+from .secant import H_for_share, pair_of
+from .stretch import ITERATIONS, Pace, Stretch
 from .turns import Turns
 
-ITERATIONS = 20  # in a step, as in one of torch's LBFGS
-_MOST_ITERATIONS = 400  # as many as a Newton step may take products
 _TINY_WORK = 8e5  # under a millisecond, so that even a whole Hessian is no expense
-_BRIEF_SHARE = 6  # a brief step has a sixth as many iterations as all before it
-_BRIEF_WORK, _BRIEF_RANGE = 1e7, (2, 5)  # or as many as make a step's fixed cost small
-_TAPED_ITERATIONS, _TAPED_NEWTON_STEPS = 60, 6  # these are almost free beside a closure call
-_NEWTON_GAIN = 0.1  # of the gradient: what a Newton step leaves where its model holds
-_STEADY = 0.02  # asymmetry of the pairs, below which the loss is as good as quadratic
+_TAPED_NEWTON_STEPS = 6  # most fits on the tuned path need no more
 _FIRST_SHARE = 0.99  # of Newton's step, were B exact
-_EXTENT_PERIOD = 5  # iterations: ‖x‖ is only a rough bound on steps
+_LAST_TOLERANCE = 0.5  # of a solve whose gradient may be all rounding error
 _PRODUCT_COST = 2  # closure calls
 
 
@@ -33,10 +28,7 @@ _PRODUCT_COST = 2  # closure calls
 class MixedState:
     memory: SecantMemory = field(default_factory=SecantMemory)
     turns: Turns = field(default_factory=Turns)
-    H: float | None = None
-    """For secant iterations, whose norm is their own."""
-    owed: int = 0
-    """Iterations that a careful step has left to this one."""
+    pace: Pace = field(default_factory=Pace)
 
 
 def suits_own_norm(method: AdaptiveMethod, geometry: object, solver: str) -> bool:
@@ -46,12 +38,8 @@ def suits_own_norm(method: AdaptiveMethod, geometry: object, solver: str) -> boo
 
 def prefers_secant(objective: Objective) -> bool:
     """A tiny fit gets Newton's sturdier path. A ψ that ties entries needs a solve anyway."""
-    tiny_fit = (
-        objective.work <= _TINY_WORK
-        and not objective.can_tape
-        and objective.layout.size <= MAX_AUTO_DENSE_SIZE
-    )
-    return not tiny_fit and _is_separable(objective)
+    tiny = objective.traits.frozen_work + objective.traits.trained_work <= _TINY_WORK
+    return not (tiny and objective.layout.size <= MAX_AUTO_DENSE_SIZE) and _is_separable(objective)
 
 
 def _is_separable(objective: Objective) -> bool:
@@ -70,30 +58,28 @@ def mixed_step(
     if objective.traits.custom_functions and not estimate.seen:
         HessianCurvature(objective, point).audit_gradient()
     turns = state.turns if context.continued else Turns(min(state.turns.lead, 0))
-    H, outcome, exact = state.H, Outcome(point), request.name != SecantCurvature.name
+    pace, outcome, exact = state.pace, Outcome(point), request.name != SecantCurvature.name
     own_norm = suits_own_norm(method, context.geometry, context.solver) and _is_separable(objective)
     if own_norm and not turns.newton_steps:
-        with objective.on_tape():
-            stretch = _Stretch(method, context, estimate, point, H)
-            stretch.run(state.owed)
-            outcome, H = (
-                replace(stretch.outcome, point=objective.confirmed(stretch.point)),
-                stretch.H,
-            )
+        stretch = Stretch(context, estimate, point, pace, method.rule.cubic)
+        stretch.run()
+        outcome, pace = stretch.outcome, stretch.pace
         turns = turns.after_stretch(stretch.iterations, stretch.rate, stretch.halted, len(point.x))
         if not (exact or stretch.halted):
             turns = Turns()
 
+    # With lr, a step is one move that can be scaled.
+    postponed = outcome.point is not point and (context.brief or has_lr(objective))
     if not exact and (turns.newton_steps or not own_norm):
         search, outcome = _solver_iterations(method, context, estimate, outcome.point, search)
         turns = Turns()
-    elif turns.newton_steps and (
-        outcome.point is point or not (context.brief or has_lr(objective))
-    ):
+    elif turns.newton_steps and not postponed:
         start, spent = outcome.point, _cost(objective)
+        if not turns.judged and turns.rate * ITERATIONS <= negligible_change(start):
+            search = replace(search, tolerance=_LAST_TOLERANCE)
         search, outcome = _exact_step(method, context, estimate, start, search, not turns.judged)
         turns = turns.after_newton((start.loss - outcome.point.loss) / (_cost(objective) - spent))
-    return search, MixedState(estimate.finish(), turns, H), outcome
+    return search, MixedState(estimate.finish(), turns, pace), outcome
 
 
 def linear_steps(
@@ -105,7 +91,7 @@ def linear_steps(
 ) -> tuple[SearchState, Outcome]:
     """One Newton step on the tuned path, or several behind a frozen backbone."""
     objective = context.objective
-    if not objective.can_tape or has_lr(objective):
+    if not (objective.can_tape and (context.continued or context.minimizing)) or has_lr(objective):
         return adaptive_step(method, context, point, search, curvature)
     with objective.on_tape():
         search, outcome = adaptive_step(method, context, point, search, curvature)
@@ -114,65 +100,6 @@ def linear_steps(
                 break
             search, outcome = adaptive_step(method, context, outcome.point, search)
         return search, replace(outcome, point=objective.confirmed(outcome.point))
-
-
-class _Stretch:
-    """Secant iterations in a row."""
-
-    def __init__(
-        self,
-        method: AdaptiveMethod,
-        context: StepContext,
-        estimate: Estimate,
-        point: Point,
-        H: float | None,
-    ) -> None:
-        self.point, self.H, self.outcome = point, H, Outcome(point)
-        self.iterations, self.rate, self.halted = 0, 0.0, False
-        self._cubic, self._context, self._estimate = method.rule.cubic, context, estimate
-        self._first: Point | None = None
-
-    def run(self, owed: int) -> None:
-        context, estimate, start = self._context, self._estimate, self.point
-        goal = _NEWTON_GAIN * start.gradient_size
-        if context.objective.can_tape:
-            self._iterate(_TAPED_ITERATIONS)
-        elif context.brief:
-            fewest, most = _BRIEF_RANGE
-            least = min(most, max(fewest, round(_BRIEF_WORK / (context.objective.work or 1.0))))
-            self._iterate(min(ITERATIONS, max(least, estimate.seen // _BRIEF_SHARE)))
-        else:
-            self._iterate(ITERATIONS + owed)
-        # On an ill-conditioned quadratic, a Newton step would have gone on solving too.
-        while (
-            not (self.halted or context.brief)
-            and len(self.point.x) > MAX_AUTO_DENSE_SIZE
-            and self.iterations < _MOST_ITERATIONS
-            and self.point.gradient_size > goal
-            and estimate.pairs.asymmetry() < _STEADY
-        ):
-            self._iterate(ITERATIONS)
-        self.point = scale_by_lr(context.objective, start, self.point)
-        if self._first and self.point.loss > start.loss:  # the chord of a long path crosses a ridge
-            self.point = scale_by_lr(context.objective, start, self._first)
-
-    def _iterate(self, count: int) -> None:
-        objective, loss, calls = self._context.objective, self.point.loss, 0
-        for _ in range(count):
-            if self.iterations % _EXTENT_PERIOD == 0:
-                self._extent = max(1.0, self.point.sizes.x_norm)
-            done = secant_iteration(
-                objective, self._estimate, self.point, self.H, self._cubic, self._extent
-            )
-            if done is None:
-                self.halted, self.H = True, None
-                break
-            self.point, self.H, calls = done.point, done.next_H, calls + done.trials
-            self.iterations, self._first = self.iterations + 1, self._first or done.point
-            self.outcome = Outcome(
-                done.point, None, done.H, done.damping, done.trials, curvature=SecantCurvature.name
-            )
-        self.rate = (loss - self.point.loss) / max(calls, 1)
 
 
 def _exact_step(

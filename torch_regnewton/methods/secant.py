@@ -23,6 +23,7 @@ _RELIEF, _LEAST_DAMPING = 1000, 1e-3  # H falls this much after each step, while
 _FLATTENED = 0.1  # of the slope, over a step: Wolfe's condition, without which a pair is useless
 _GROWTH, _MAX_GROWTHS = 4.0, 4  # of a step that fails it
 _FIRST_GAIN, _FIRST_REACH = 0.5, 0.5  # of the loss and of ‖x‖, while B has no scale
+_VISIBLE = 4  # times the loss's rounding error
 _REACH = 4.0  # times ‖x‖: far out, a closure may fail or take hours
 
 
@@ -33,6 +34,8 @@ class Iteration:
     damping: float
     trials: int
     next_H: float
+    visible: bool
+    """The loss itself shows the gain."""
 
 
 def secant_iteration(
@@ -42,8 +45,12 @@ def secant_iteration(
     H: float | None,
     cubic: bool,
     extent: float,
+    fine: bool,
 ) -> Iteration | None:
-    """None if the loss can show no gain along B's step. ψ must treat each entry on its own."""
+    """None if B's step gains nothing. ψ must treat each entry on its own.
+
+    `extent` is about ‖x‖. With `fine`, gradients judge a step that is too short for the loss.
+    """
     direction = estimate.solve(point.subgradient).neg_()
     if objective.penalty is not None:
         direction.masked_fill_(point.subgradient == 0, 0)
@@ -62,10 +69,13 @@ def secant_iteration(
     share = min(longest, 1 / (1 + _LEAST_DAMPING), _share(H, grad_norm, cubic) if H else 1.0)
 
     for trials in range(1, _MAX_TRIALS + 1):
-        if share * -slope <= 2 * noise:
+        visible = share * -slope > _VISIBLE * noise
+        if not (visible or (fine and trials <= 2)):
             return None
         new = _trial(objective, estimate, point, direction, share)
         change = new.loss - point.loss if new.finite else math.inf
+        if not visible and change <= noise:  # the trapezoid rule, exact on a parabola
+            change = float((point.subgradient + new.subgradient).dot(new.x - point.x)) / 2
         if change < 0 and change <= _SUFFICIENT * share * slope:
             break
         # The minimum of the parabola through the loss that was seen.
@@ -77,7 +87,7 @@ def secant_iteration(
 
     H, damping = H_for_share(share, grad_norm, cubic), 1 / share - 1
     step, response, curvature = pair_of(objective, point, new)
-    for _ in range(_MAX_GROWTHS if trials == 1 else 0):
+    for _ in range(_MAX_GROWTHS if trials == 1 and visible else 0):
         share *= _GROWTH
         if curvature >= _FLATTENED * (point.loss - new.loss) or share > longest:
             break
@@ -85,8 +95,8 @@ def secant_iteration(
         if not (further.finite and further.loss < new.loss):
             break
         new, (step, response, curvature) = further, pair_of(objective, point, further)
-    estimate.learn(step, response, curvature, new)
-    return Iteration(new, H, damping, trials, bounded(H / _RELIEF))
+    estimate.learn(step, response, curvature, new if visible else None)
+    return Iteration(new, H, damping, trials, bounded(H / _RELIEF), visible)
 
 
 def pair_of(objective: Objective, start: Point, end: Point) -> tuple[Tensor, Tensor, float]:

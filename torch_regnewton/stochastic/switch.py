@@ -10,7 +10,8 @@ from ..methods.closure_free import Forecast, closure_free_step
 from ..methods.context import Outcome, StepContext
 from ..methods.descent import descend
 from ..methods.learning_rate import scale_by_lr
-from ..methods.mixed import ITERATIONS, MixedState, linear_steps, mixed_step, prefers_secant
+from ..methods.mixed import MixedState, linear_steps, mixed_step, prefers_secant
+from ..methods.stretch import ITERATIONS, Pace
 from ..objective.point import Point
 from .evidence import BatchEvidence
 from .step import MinibatchState, minibatch_step
@@ -79,7 +80,7 @@ def _full_batch_step(
     if careful and secant:  # so short a step owes nothing to curvature
         flat = SecantCurvature(context.objective, point, None)
         outcome = _careful_step(method, context, point, search, flat)
-        mixed = replace(mixed or MixedState(), owed=ITERATIONS)
+        mixed = replace(mixed or MixedState(), pace=Pace(owed=ITERATIONS))
         return search, mixed, replace(outcome, curvature=flat.name)
     if careful:
         return search, mixed, _careful_step(method, context, point, search, linear)

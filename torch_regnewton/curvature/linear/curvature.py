@@ -83,7 +83,7 @@ class LinearCurvature(ClosureCurvature):
         ridge: Tensor,
     ) -> None:
         super().__init__(objective, point, memory)
-        self.design = design
+        self.design, self._earlier_hvps = design, objective.hvps
         self.ridge = ridge if objective.decay is None else ridge + objective.decay
         self.rows, self._dtype = rows, design.dtype(memory.coarse_dtypes)
         self._scale = objective.ranks.mean_of(rows.scale, ridge)
@@ -158,7 +158,11 @@ class LinearCurvature(ClosureCurvature):
         return self._blocks.sketch
 
     def learn(self, step: Tensor, product: Tensor) -> LinearMemory:
-        memory, slow, too_coarse = self.memory, self.objective.hvps >= _SLOW_SOLVE, False
+        memory, slow, too_coarse = (
+            self.memory,
+            self.objective.hvps - self._earlier_hvps >= _SLOW_SOLVE,
+            False,
+        )
         if self._dtype != self.design.dtypes[-1]:
             # Rounding errors follow the size of the terms of sᵀGs, not of their sum.
             terms, total = float(self.diagonal() @ step.square()), abs(float(step @ product))

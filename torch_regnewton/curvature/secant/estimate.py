@@ -81,12 +81,17 @@ class Estimate:
         """B⁻¹g."""
         return self.pairs.solve(gradient.to(self._like), self.start.solve).to(gradient)
 
-    def learn(self, step: Tensor, change: Tensor, curvature: float, end: Point) -> None:
-        """From a step to `end`, with sᵀy. If that is negative, it is left to exact products."""
+    def learn(self, step: Tensor, change: Tensor, curvature: float, end: Point | None) -> None:
+        """From a step to `end`, with sᵀy. If that is negative, it is left to exact products.
+
+        Without an `end` the pair may be mostly rounding error, and must not set any scale.
+        """
         if 0 < curvature < math.inf:
             self.pairs.add(step, change, curvature)
         self.seen += 1
-        if end.backward.survey is not None:
+        if end is None:
+            self._next_survey += 1
+        elif end.backward.survey is not None:
             self._blocks, self._start = self._surveyed(end, self._blocks), None
         elif self.seen >= self._next_fit:
             self._start = None

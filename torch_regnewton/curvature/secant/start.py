@@ -18,6 +18,7 @@ _RIDGES = -8, 2, 21  # decades to try, and how many values
 _OMITTED_RIDGE = 1e-4  # beside omitted axes, less would be lost in the subtraction that finds them
 # A part that holds less than this of a mean part's movement is evidence of nothing.
 _LINE_DOUBT, _BLOCK_DOUBT = 0.5, 0.001
+_EARLY_DOUBT = 2  # scales from the first few pairs led mixture models into worse minima
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,8 @@ def _fitted(block: Block, pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         row = _with_ridge(block.lookups, squares.sum(2))
         squares *= torch.stack([row, row.reciprocal()])[..., None]
     by_row, by_column = squares.sum(2), squares.sum(1)
-    rows = _balance(by_row, _LINE_DOUBT)
-    columns = _balance(by_column, _LINE_DOUBT, widths)
+    doubt = _LINE_DOUBT * (PAIRS / pairs.shape[1]) ** _EARLY_DOUBT
+    rows, columns = _balance(by_row, doubt), _balance(by_column, doubt, widths)
     return (
         rows if row is None else rows * row,
         columns if column is None else columns * column,
