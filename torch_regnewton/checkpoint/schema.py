@@ -69,7 +69,7 @@ FIELDS = {
     "AdaptiveState": "search forecast evidence minibatch mixed",
     "MixedState": "memory turns pace",
     "Pace": "H owed unseen least_gradient",
-    "Turns": "lead waited rate newton_steps judged",
+    "Turns": "lead waited rate newton_steps on_trial gain cost",
     "SecantMemory": "positions pairs start seen next_fit next_survey",
     "SavedPairs": "vectors coupling",
     "Start": "blocks diagonal gains",

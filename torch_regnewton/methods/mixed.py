@@ -19,7 +19,7 @@ from .turns import Turns
 
 _TINY_WORK = 8e5  # under a millisecond, so that even a whole Hessian is no expense
 _TAPED_NEWTON_STEPS = 6  # most fits on the tuned path need no more
-_FIRST_SHARE = 0.99  # of Newton's step, were B exact
+_FIRST_SHARES = 0.99, 0.5  # of Newton's step, were B exact
 _LAST_TOLERANCE = 0.5  # of a solve whose gradient may be all rounding error
 _PRODUCT_COST = 2  # closure calls
 
@@ -75,10 +75,10 @@ def mixed_step(
         turns = Turns()
     elif turns.newton_steps and not postponed:
         start, spent = outcome.point, _cost(objective)
-        if not turns.judged and turns.rate * ITERATIONS <= negligible_change(start):
+        if turns.is_starting and turns.rate * ITERATIONS <= negligible_change(start):
             search = replace(search, tolerance=_LAST_TOLERANCE)
-        search, outcome = _exact_step(method, context, estimate, start, search, not turns.judged)
-        turns = turns.after_newton((start.loss - outcome.point.loss) / (_cost(objective) - spent))
+        search, outcome = _exact_step(method, context, estimate, start, search, turns.is_starting)
+        turns = turns.after_newton(start.loss - outcome.point.loss, _cost(objective) - spent)
     return search, MixedState(estimate.finish(), turns, pace), outcome
 
 
@@ -114,9 +114,10 @@ def _exact_step(
     krylov = context.objective.penalty is None and len(point.x) > MAX_AUTO_DENSE_SIZE
     norm = estimate.metric(point.gradient) if krylov else None
     if norm is not None and (first or search.H is None):
-        # An H from a larger gradient would let rounding error move x along flat directions.
-        least = H_for_share(_FIRST_SHARE, norm.dual_norm(point.gradient) or 1.0, method.rule.cubic)
-        search = replace(search, H=max(search.H or 0.0, least))
+        # An old H may stifle the step, or let rounding error move x along flat directions.
+        slope = norm.dual_norm(point.gradient) or 1.0
+        least, most = (H_for_share(share, slope, method.rule.cubic) for share in _FIRST_SHARES)
+        search = replace(search, H=min(most, max(search.H or 0.0, least)))
     search, outcome = adaptive_step(method, context, point, search, norm=norm)
     if point.loss - outcome.point.loss > negligible_change(point):  # or else y may be all rounding
         _learn(context.objective, estimate, point, outcome.point)

@@ -135,7 +135,9 @@ class Objective(Caller):
         except TraitsChanged:
             raise
         except Exception as error:
-            if self._tape:  # if the closure raises it too, it will do so again
+            if isinstance(
+                self._stand_in, Tape
+            ):  # if the closure raises it too, it will do so again
                 self.traits = replace(self.traits, untapeable=True)
                 raise TraitsChanged from error
             raise
