@@ -14,7 +14,7 @@ from heads import logistic_head
 from race import optimum, ours, print_machine, print_table, run_once
 
 from torch_regnewton.curvature.linear.curvature import LinearCurvature
-from torch_regnewton.objective import objective
+from torch_regnewton.objective import caller
 
 
 def profile(head, target):
@@ -31,7 +31,8 @@ def profile(head, target):
 
     with ExitStack() as stack:
         for part, owner, name in [
-            ("closure", objective, "run_closure"),
+            ("closure", caller, "run_closure"),
+            ("closure", caller, "run_unwatched"),
             ("curvature", LinearCurvature, "at"),
             ("curvature", LinearCurvature, "__call__"),
             ("preconditioner", LinearCurvature, "preconditioner"),

@@ -13,7 +13,7 @@ from heads import embeddings, logistic_head
 from race import LBFGS, optimum, ours, print_machine, print_table, run_once
 from torch import nn
 
-from torch_regnewton import CubicNewton, RegNewton
+from torch_regnewton import RegNewton
 
 
 def megabytes(field):
@@ -57,11 +57,20 @@ def streamed(batches):
     return lambda: [optimizer.step(closure) for _ in range(4)]
 
 
-def large_model(kind):
+def large_model(kind, steps):
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(2000, 2500), nn.Tanh(), nn.Linear(2500, 2000))
-    X, optimizer = torch.randn(32, 2000), kind(model.parameters(), minibatch=False, H=1e-12)
-    return lambda: [optimizer.step(lambda: F.mse_loss(model(X), X)) for _ in range(4)]
+    X, wolfe = torch.randn(128, 2000), {"line_search_fn": "strong_wolfe", "tolerance_grad": 0}
+    options = {"tolerance_change": 0, **wolfe} if kind is torch.optim.LBFGS else {}
+    optimizer = kind(model.parameters(), **options)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = F.mse_loss(model(X), X.sin()) + 1e-4 * model[0].weight.abs().pow(3).sum()
+        loss.backward()
+        return loss
+
+    return lambda: [optimizer.step(closure) for _ in range(steps)]
 
 
 def long_run(steps):
@@ -95,8 +104,9 @@ def main():
         cases[f"{name}: LBFGS, 10 s at most"] = fit, "LBFGS", source, target, 10
     cases |= {f"`low_memory`, {2000 * n} rows, 4 steps": (streamed, n) for n in (10, 100)}
     cases |= {
-        f"10 million parameters, 4 steps: {k.__name__}": (large_model, k)
-        for k in (RegNewton, CubicNewton)
+        f"10 million parameters, {steps} steps: {kind.__name__}": (large_model, kind, steps)
+        for steps in (2, 4)
+        for kind in (RegNewton, torch.optim.LBFGS)
     }
     cases |= {f"small network, {steps} steps": (long_run, steps) for steps in (100, 1000)}
     rows = []

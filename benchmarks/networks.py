@@ -10,8 +10,6 @@ import torch
 from race import lbfgs, ours, print_machine, print_table, run_once, seconds
 from torch import nn
 
-from torch_regnewton import RegNewton
-
 pinn = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "pinn.py"))["build"]
 
 
@@ -64,7 +62,7 @@ def main():
     print_machine()
     solvers = {
         "RegNewton, Gauss-Newton": ours(curvature="gauss-newton")[0],
-        "RegNewton, Hessian": ours(RegNewton)[0],
+        "RegNewton": ours()[0],
         "torch LBFGS": lbfgs(100),
     }
     run_once(solvers["torch LBFGS"], as_head(*pinn(0)), 0, 0)  # pay for torch's imports

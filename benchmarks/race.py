@@ -67,12 +67,12 @@ def race(settings, head, target, limit, repeats):
     return runs[len(runs) // 2]
 
 
-def ours(kind=RegNewton, *, loop=False, **options):
+def ours(kind=RegNewton, *, loop=False, also=lambda report: None, **options):
     """Construction is timed, and only whole steps count. `loop` calls step() as a script does."""
 
     def solve(head, watch):
         parameters = head.model()
-        optimizer = kind(parameters, logger=lambda report: watch(report.loss), **options)
+        optimizer = kind(parameters, logger=[also, lambda report: watch(report.loss)], **options)
         closure = head.closure(optimizer, parameters)
         if loop:
             while not (optimizer.report and optimizer.report.status != "running"):

@@ -7,7 +7,8 @@ import sys
 import pytest
 import torch
 import two_ranks
-from helpers import cross_entropy
+from helpers import cross_entropy, gradient_norm, network
+from torch.nn.utils import vector_to_parameters
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +36,10 @@ def test_ranks_stay_identical_and_reach_the_one_process_optimum(ranks, name):
 
     first, second = (rank["optima"][name] for rank in ranks)
     assert torch.equal(first, second)
+    if name.startswith("network"):  # it has many minima, so ask only that this is one
+        vector_to_parameters(first, (model := network(classes=4)).parameters())
+        assert gradient_norm(mean_of_shards(model), model.parameters(), two_ranks.DECAY) < 2e-9
+        return
     expected = two_ranks.fit(name, lambda model: model, mean_of_shards)
     torch.testing.assert_close(first, expected, atol=1e-6, rtol=0)
 

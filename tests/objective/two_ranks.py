@@ -16,6 +16,13 @@ from torch_regnewton import L1, CubicNewton, RegNewton
 
 X, y = classification(400, classes=4)
 DECAY = 0.05
+
+
+def behind_a_backbone(classes):
+    backbone = nn.Sequential(linear(6, 600), linear(600, 600), nn.Tanh(), linear(600, 6))
+    return nn.Sequential(backbone.requires_grad_(False), network(classes=classes))
+
+
 FITS = {
     "tuned": (RegNewton, linear, {}),
     "tuned cubic": (CubicNewton, linear, {}),
@@ -23,6 +30,9 @@ FITS = {
     "low memory": (RegNewton, linear, {"low_memory": True}),
     "L1": (RegNewton, linear, {"prox": L1(0.02)}),
     "network": (CubicNewton, network, {}),
+    "secant": (RegNewton, linear, {"curvature": "secant"}),
+    "network, low memory": (RegNewton, network, {"low_memory": True}),
+    "frozen backbone": (RegNewton, behind_a_backbone, {}),
     "gauss-newton": (RegNewton, linear, {"curvature": "gauss-newton"}),
 }
 
@@ -38,7 +48,7 @@ def fit(name, wrap, loss_of):
     model = wrap(build(classes=4))
     optimizer = method(model.parameters(), weight_decay=DECAY, **options)
     optimizer.minimize(closure_for(optimizer, loss_of(model)), gtol=1e-9)
-    return flat(model)
+    return flat(p for p in model.parameters() if p.requires_grad)
 
 
 def optima(rank):

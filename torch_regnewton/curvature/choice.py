@@ -75,19 +75,20 @@ class Curvatures:
             return None
         return DifferencedCurvature.name if self._objective.traits.differenced else self.latest.name
 
-    def linear_at(self, point: Point) -> ClosureCurvature | None:
+    def linear_at(self, point: Point) -> LinearCurvature | None:
         """The tuned path, if it serves. Finding that it does not costs no graph."""
-        objective, curvature = self._objective, None
+        objective = self._objective
         if not self.state.wants_layers(self.request):
             return None
         one_layer = is_one_layer(point.backward.live_layers, objective.used)
-        if objective.ranks.all(one_layer, point.x):
-            curvature = self.at(point)
-        if not isinstance(curvature, LinearCurvature):
-            self._remember(LinearCurvature.name, LinearMemory(ruled_out=True))
-            self.state, self.latest, curvature = replace(self.state, exact_steps=0), None, None
-            objective.recording = replace(objective.recording, watch_layers=False)
-        return curvature
+        if objective.ranks.all(one_layer, point.x) and isinstance(
+            curvature := self.at(point), LinearCurvature
+        ):
+            return curvature
+        self._remember(LinearCurvature.name, LinearMemory(ruled_out=True))
+        self.state, self.latest = replace(self.state, exact_steps=0), None
+        objective.recording = replace(objective.recording, watch_layers=False)
+        return None
 
     def at(self, point: Point) -> ClosureCurvature:
         objective, self.latest = self._objective, None  # free its graph

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 
-from ..curvature.base import ClosureCurvature
 from ..curvature.hessian import HessianCurvature
 from ..curvature.secant.estimate import Estimate, SecantCurvature, SecantMemory
 from ..objective.objective import Objective
 from ..objective.point import Point
 from ..search import auto
-from .adaptive import AdaptiveMethod, SearchState, adaptive_step
+from .adaptive import AdaptiveMethod, SearchState, adaptive_step, model_at
 from .context import Outcome, StepContext
+from .cubic import is_saddle
 from .learning_rate import has_lr
 from .model import MAX_AUTO_DENSE_SIZE
 from .precision import negligible_change
@@ -18,7 +18,6 @@ from .stretch import ITERATIONS, Pace, Stretch
 from .turns import Turns
 
 _TINY_WORK = 8e5  # under a millisecond, so that even a whole Hessian is no expense
-_TAPED_NEWTON_STEPS = 6  # most fits on the tuned path need no more
 _FIRST_SHARES = 0.99, 0.5  # of Newton's step, were B exact
 _LAST_TOLERANCE = 0.5  # of a solve whose gradient may be all rounding error
 _PRODUCT_COST = 2  # closure calls
@@ -53,10 +52,23 @@ def mixed_step(
     search: SearchState,
     state: MixedState,
 ) -> tuple[SearchState, MixedState, Outcome]:
+    objective = context.objective
+    if objective.traits.custom_functions and not state.memory.seen:
+        HessianCurvature(objective, point).audit_gradient()
+    with objective.on_tape():
+        search, state, outcome = _take_turns(method, context, point, search, state)
+        return search, state, replace(outcome, point=objective.confirmed(outcome.point))
+
+
+def _take_turns(
+    method: AdaptiveMethod,
+    context: StepContext,
+    point: Point,
+    search: SearchState,
+    state: MixedState,
+) -> tuple[SearchState, MixedState, Outcome]:
     objective, request = context.objective, context.curvatures.request
     estimate = Estimate(objective, point, state.memory, request.structured)
-    if objective.traits.custom_functions and not estimate.seen:
-        HessianCurvature(objective, point).audit_gradient()
     turns = state.turns if context.continued else Turns(min(state.turns.lead, 0))
     pace, outcome, exact = state.pace, Outcome(point), request.name != SecantCurvature.name
     own_norm = suits_own_norm(method, context.geometry, context.solver) and _is_separable(objective)
@@ -80,26 +92,6 @@ def mixed_step(
         search, outcome = _exact_step(method, context, estimate, start, search, turns.is_starting)
         turns = turns.after_newton(start.loss - outcome.point.loss, _cost(objective) - spent)
     return search, MixedState(estimate.finish(), turns, pace), outcome
-
-
-def linear_steps(
-    method: AdaptiveMethod,
-    context: StepContext,
-    point: Point,
-    search: SearchState,
-    curvature: ClosureCurvature,
-) -> tuple[SearchState, Outcome]:
-    """One Newton step on the tuned path, or several behind a frozen backbone."""
-    objective = context.objective
-    if not (objective.can_tape and (context.continued or context.minimizing)) or has_lr(objective):
-        return adaptive_step(method, context, point, search, curvature)
-    with objective.on_tape():
-        search, outcome = adaptive_step(method, context, point, search, curvature)
-        for _ in range(_TAPED_NEWTON_STEPS - 1):
-            if outcome.halt or not outcome.point.gradient_size:
-                break
-            search, outcome = adaptive_step(method, context, outcome.point, search)
-        return search, replace(outcome, point=objective.confirmed(outcome.point))
 
 
 def _exact_step(
@@ -139,6 +131,11 @@ def _solver_iterations(
             break
         _learn(context.objective, estimate, point, outcome.point)
         point = outcome.point
+    ended = outcome.halt or not outcome.point.gradient_size
+    if ended and method.rule.cubic:  # B is positive definite, also at a saddle
+        model = model_at(method, context, outcome.point, search)
+        if is_saddle(model, search.H):
+            return adaptive_step(method, context, outcome.point, SearchState(), model.curvature)
     return search, replace(outcome, curvature=SecantCurvature.name)
 
 

@@ -85,6 +85,10 @@ class RunHistory:
     def has_small_gradient(self, point: Point) -> bool:
         return point.gradient_size <= point.eps**0.5 * self.largest_gradient
 
+    def is_at_floor(self, point: Point) -> bool:
+        """The gradient is a rounding or two of the largest, so its changes teach nothing."""
+        return point.gradient_size <= 2 * point.eps * self.largest_gradient
+
     def is_within(self, vector: Tensor, point: Point, fraction: float) -> bool:
         """Whether each entry moves by at most `fraction` of its size.
 

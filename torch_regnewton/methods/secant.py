@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..curvature.secant.estimate import Estimate
+from ..curvature.secant.reused import ReusedFactor
 from ..objective.objective import Objective
 from ..objective.point import Point
 from .descent import bounded
@@ -40,7 +41,7 @@ class Iteration:
 
 def secant_iteration(
     objective: Objective,
-    estimate: Estimate,
+    estimate: Estimate | ReusedFactor,
     point: Point,
     H: float | None,
     cubic: bool,
@@ -108,7 +109,11 @@ def pair_of(objective: Objective, start: Point, end: Point) -> tuple[Tensor, Ten
 
 
 def _trial(
-    objective: Objective, estimate: Estimate, point: Point, direction: Tensor, share: float
+    objective: Objective,
+    estimate: Estimate | ReusedFactor,
+    point: Point,
+    direction: Tensor,
+    share: float,
 ) -> Point:
     x = torch.add(point.x, direction, alpha=share)
     if objective.penalty is not None:

@@ -20,7 +20,6 @@ _NEWTON_GAIN = 0.1  # of the gradient: what a Newton step leaves where its model
 _STEADY = 0.02  # asymmetry of the pairs, below which the loss is as good as quadratic
 _EXTENT_PERIOD = 5  # iterations: ‖x‖ is only a rough bound on steps
 _PATIENCE = 12  # iterations that the loss cannot show, and that do not halve the gradient either
-_FLOOR = 2  # roundings of the largest gradient: near that, pairs are mostly rounding error
 
 
 @dataclass(frozen=True)
@@ -48,14 +47,13 @@ class Stretch:
 
     def run(self) -> None:
         objective, start = self._context.objective, self.outcome.point
-        with objective.on_tape():
-            self._iterate(self._count())
-            while self._newton_would_go_on(start):
-                self._iterate(ITERATIONS)
-            end = scale_by_lr(objective, start, self.outcome.point)
-            if self._first and end.loss > start.loss:  # the chord of a long path crosses a ridge
-                end = scale_by_lr(objective, start, self._first)
-            self.outcome = replace(self.outcome, point=objective.confirmed(end))
+        self._iterate(self._count())
+        while self._newton_would_go_on(start):
+            self._iterate(ITERATIONS)
+        end = scale_by_lr(objective, start, self.outcome.point)
+        if self._first and end.loss > start.loss:  # the chord of a long path crosses a ridge
+            end = scale_by_lr(objective, start, self._first)
+        self.outcome = replace(self.outcome, point=end)
 
     def _count(self) -> int:
         context, objective = self._context, self._context.objective
@@ -82,12 +80,11 @@ class Stretch:
 
     def _iterate(self, count: int) -> None:
         objective, point, pace = self._context.objective, self.outcome.point, self.pace
-        floor = _FLOOR * point.eps * self._context.history.largest_gradient
         loss, calls, name = point.loss, 0, SecantCurvature.name
         for _ in range(count):
             if self.iterations % _EXTENT_PERIOD == 0:
                 self._extent = max(1.0, point.sizes.x_norm)
-            fine = pace.unseen < _PATIENCE and point.gradient_size > floor
+            fine = pace.unseen < _PATIENCE and not self._context.history.is_at_floor(point)
             done = secant_iteration(
                 objective, self._estimate, point, pace.H, self._cubic, self._extent, fine
             )

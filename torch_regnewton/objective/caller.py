@@ -80,7 +80,7 @@ class Caller:
         """Is called in the closure's place."""
         self._tame: bool = False
         """The first call only computed a loss, so the others need no watching."""
-        self._backpropagates = self._exact_throughout = False
+        self._backpropagates = self._exact_throughout = self._skimping = False
         self._work = Work()
         """Of the first call."""
         self._entries = [
@@ -170,11 +170,14 @@ class Caller:
 
     def _layer_handlers(self, backward: Backward) -> Handlers:
         wanted = self.recording.watch_layers and not self.traits.differenced
-        return backward.layers.handlers() if wanted else {}
+        return backward.layers.handlers() if wanted and not self._is_skimped(backward) else {}
+
+    def _is_skimped(self, backward: Backward) -> bool:
+        return self._skimping and not backward.keeps_graph
 
     def _needs_watching(self, backward: Backward) -> bool:
-        plain = self._tame and self.recording.on_demand and not self.recording.watch_layers
-        return not plain or backward.keeps_graph or backward.survey is not None
+        plain = self._skimping or (self.recording.on_demand and not self.recording.watch_layers)
+        return not (plain and self._tame) or backward.keeps_graph or backward.survey is not None
 
     def _call(self, backward: Backward, first: bool) -> Call:
         """The closure's loss and gradient here, once its conduct has been dealt with."""
@@ -226,11 +229,11 @@ class Caller:
         return call
 
     def _first_call(self, backward: Backward, handlers: Handlers) -> None:
-        work, on_demand = self._work, self.recording.on_demand
-        backward.foreign_leaves = None if on_demand else False
+        work, may_skimp = self._work, self.recording.on_demand or self.recording.watch_layers
+        backward.foreign_leaves = None if may_skimp else False
         returned = self._run(backward, handlers, work)
         self.returned, self._backpropagates = returned.value, returned.terms > 0
-        if not on_demand or self.ranks.group is not None or len(backward.losses) != 1:
+        if not may_skimp or self.ranks.group is not None or len(backward.losses) != 1:
             return
         loss, odd = returned.value, self.traits.own_gradient or backward.plain or work.has_fast_path
         self._tame = not (odd or any(map(has_hooks, self.trainable))) and (

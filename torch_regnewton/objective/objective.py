@@ -84,7 +84,8 @@ class Objective(Caller):
 
     def resumes(self, point: Point, groups: Sequence[Group], recording: Recording) -> bool:
         """Get ready for another step from `point`, if a new call there would only repeat it."""
-        same = self.repeatable and _signature(groups) == self._settings
+        fits = point.backward.keeps_graph or recording.on_demand or not recording.keep_graph
+        same = fits and self.repeatable and _signature(groups) == self._settings
         if not self.ranks.all(same, point.x) or not self.layout.holds(point.x):
             return False
         self._original = point.x if self.layout is self._everything else self._everything.read()
@@ -101,6 +102,15 @@ class Objective(Caller):
         """At every point from here on, or only at those that `with_graph` is asked for."""
         if self.recording.on_demand == always:
             self.recording = replace(self.recording, on_demand=not always)
+
+    @contextmanager
+    def gradients_only(self) -> Iterator[None]:
+        """Meanwhile a point gets neither a graph nor watched layers, except by `with_graph`."""
+        usual, self._skimping = self._skimping, True
+        try:
+            yield
+        finally:
+            self._skimping = usual
 
     def with_graph(self, point: Point) -> Point:
         """The same point, fit for Hessian-vector products. That may take a closure call."""
@@ -225,6 +235,8 @@ class Objective(Caller):
 
     def _recorder(self, survey: bool) -> Backward:
         recording = self.recording
+        if self._skimping:
+            return self.new_backward(keep_graph=False)
         backward = self.new_backward(keep_graph=recording.keep_graph and not recording.on_demand)
         backward.graph_if_linear = recording.on_demand and recording.watch_layers
         backward.survey = Survey(self.trainable, not recording.keep_graph) if survey else None

@@ -29,7 +29,7 @@ class Work:
     def add(self, func: Any, args: Any, result: Any) -> None:
         heavy = func in _HEAVY and len(args) > 1
         output = result[0] if heavy and isinstance(result, tuple) else result
-        if not isinstance(output, Tensor):
+        if not isinstance(output, Tensor) or output.is_nested:
             return
         cost = LAUNCH + output.numel() + (self._inside(func, args, output) if heavy else 0)
         if output.requires_grad:

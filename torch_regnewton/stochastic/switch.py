@@ -10,8 +10,9 @@ from ..methods.closure_free import Forecast, closure_free_step
 from ..methods.context import Outcome, StepContext
 from ..methods.descent import descend
 from ..methods.learning_rate import scale_by_lr
-from ..methods.mixed import MixedState, linear_steps, mixed_step, prefers_secant
+from ..methods.mixed import MixedState, mixed_step, prefers_secant
 from ..methods.stretch import ITERATIONS, Pace
+from ..methods.tuned import tuned_step
 from ..objective.point import Point
 from .evidence import BatchEvidence
 from .step import MinibatchState, minibatch_step
@@ -89,7 +90,7 @@ def _full_batch_step(
     if linear is None:
         search, outcome = adaptive_step(method, context, point, search)
     else:
-        search, outcome = linear_steps(method, context, point, search, linear)
+        search, outcome = tuned_step(method, context, point, search, linear)
     return search, None, outcome
 
 

@@ -41,6 +41,7 @@ class LinearCurvature(ClosureCurvature):
     Memory = LinearMemory
     memory: LinearMemory
     linear_model = True
+    last_preconditioner: Operator | None = None
 
     @classmethod
     def at(
@@ -149,7 +150,9 @@ class LinearCurvature(ClosureCurvature):
             solve = factor_preconditioner(*system, worth_decorrelating(features, packing.outputs))
         if self._softmax:
             solve = self._around_common_shift(solve, ridge, shifted)
-        return lambda residual: packing.vector(solve(packing.matrix(residual))).div_(self._scale)
+        scale = self._scale  # no reference to `self`, which would keep its graph alive
+        self.last_preconditioner = lambda r: packing.vector(solve(packing.matrix(r))).div_(scale)
+        return self.last_preconditioner
 
     def restricted(self, shift: Tensor) -> Operator:
         return self._blocks.restricted(shift)
