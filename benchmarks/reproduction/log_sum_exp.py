@@ -51,7 +51,7 @@ def experiments(problem):
     adaptive = {
         "RegNewton, doubling": run(RegNewton, H=1e-8 * L, search="doubling"),
         "CubicNewton, doubling": run(CubicNewton, H=1e-8 * L, search="doubling"),
-        "RegNewton, auto": run(RegNewton),
+        "RegNewton, auto": run(RegNewton, curvature="hessian"),
     }
     damped = {
         f"damped, τ = {tau:g}": trace_of(problem, LIMIT, partial(damped_newton, problem, tau))

@@ -134,7 +134,8 @@ def poisson_through(function):
 def test_differencing_takes_over_with_one_warning(method, problem):
     parameters, loss, culprit = problem()
     with pytest.warns(UserWarning, match=f"Differencing.*{culprit}") as caught:
-        method(parameters, weight_decay=0.05).minimize(loss, gtol=1e-8, max_steps=50)
+        # Without gtol, since secant iterations may meet one before any product is taken.
+        method(parameters, weight_decay=0.05).minimize(loss, max_steps=50)
     assert sum("Differencing" in str(warning.message) for warning in caught) == 1
     for p in parameters:
         p.grad = None

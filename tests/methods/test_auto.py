@@ -271,7 +271,7 @@ def test_an_interrupted_step_leaves_the_pairs_as_they_were():
 def test_a_checkpoint_holds_the_pairs_and_little_else(low_memory, pairs):
     x = variable(torch.full((4000,), -1.0), torch.float32)
     optimizer = RegNewton([x], minibatch=False, low_memory=low_memory)
-    take_steps(optimizer, lambda: rosenbrock(x), 4)
+    take_steps(optimizer, lambda: rosenbrock(x), 5)
     assert 2 * pairs < len(pickle.dumps(optimizer)) / (4 * len(x)) < 2 * pairs + 12
 
 

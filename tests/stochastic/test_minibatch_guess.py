@@ -161,9 +161,9 @@ def test_newton_steps_that_suit_the_new_objective_are_kept():
     model = linear()
     optimizer = RegNewton(model.parameters())
     kinds(optimizer, lambda _: loss(model, batch(0, 2)), 4)
-    reached = loss(model).item()
     assert kinds(optimizer, lambda _: loss(model, batch(1, 2)), 1) == "N"
-    assert loss(model) < 1.02 * reached
+    best = RegNewton((fresh := linear()).parameters()).minimize(lambda: loss(fresh, batch(1, 2)))
+    assert optimizer.report.loss < 1.02 * best.loss  # one step from the start leaves 1.24
 
 
 def test_parameters_that_the_user_set_are_never_undone():

@@ -124,18 +124,24 @@ class Curvatures:
         self, curvature: ClosureCurvature, dense: bool, always: bool, update: bool
     ) -> Metric | None:
         """A norm that follows G's diagonal, `always` or once the scales have called for it."""
-        point, scales, cancels = curvature.point, self.state.diagonal, self.state.cancels
+        point, scales = curvature.point, self.state.diagonal
         if scales is not None and scales.shape != point.x.shape:
-            scales = cancels = None
+            scales = None
         if update and scales is None and not always:
             due = self.age == 1 or (self.look_due and self.age >= _SLOW_RUN)
             update = due and is_badly_scaled(curvature, dense)
         if update:
-            if cancels is None or self.look_due:
-                cancels = find_cancelling(curvature, dense)
+            cancels = self.cancelling(curvature, dense)
             scales = within_reach(measure_scales(curvature, dense, cancels, scales), point)
-            self.state = replace(self.state, diagonal=scales, cancels=cancels)
+            self.state = replace(self.state, diagonal=scales)
         return diagonal_metric(scales)
+
+    def cancelling(self, curvature: ClosureCurvature, dense: bool) -> Tensor:
+        cancels = self.state.cancels
+        if cancels is None or cancels.shape != curvature.point.x.shape or self.look_due:
+            cancels = find_cancelling(curvature, dense)
+            self.state = replace(self.state, cancels=cancels)
+        return cancels
 
     def measured_metric(self, curvature: ClosureCurvature, dense: bool) -> Metric | None:
         """The same from this point alone. Later steps go on from it."""

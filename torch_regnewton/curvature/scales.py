@@ -16,6 +16,7 @@ _MAX_ROUNDS = 6  # each at least halves the error's exponent, so these undo twen
 _BALANCED = 100.0  # rows within this factor of each other cost a Krylov solver little
 _NOT_LINEAR = 0.02  # of a row: far above its rounding error, unless rounding is all there is
 _REACH = 100.0  # times the largest entry: far, yet a few steps can come back from there
+_STIFF = 1024.0  # squared, it outweighs any fall of the damping
 _AWKWARD = 1e3  # the largest row over a typical one; networks on tidy data stay below this
 
 
@@ -86,6 +87,17 @@ def diagonal_metric(scales: Tensor | None) -> Metric | None:
     logs = torch.where(scales > 0, scales, scales.max()).log()
     reach = min(100, math.log(torch.finfo(scales.dtype).max) / 4)  # products must stay in range
     return Metric((logs - logs.mean()).clamp(-reach, reach).exp())
+
+
+def stiffened(metric: Metric, cancels: Tensor) -> Metric:
+    """So that rounding error in their gradient cannot move the entries that cancel."""
+    if not cancels.any():
+        return metric
+    factors = torch.where(cancels, _STIFF, 1.0)
+    return Metric(
+        apply=lambda v: metric.apply(v * factors) * factors,
+        solve=lambda v: metric.solve(v / factors) / factors,
+    )
 
 
 def secant_scales(steps: Tensor, responses: Tensor) -> Metric | None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from ..curvature.hessian import HessianCurvature
+from ..curvature.scales import stiffened
 from ..curvature.secant.estimate import Estimate, SecantCurvature, SecantMemory
 from ..objective.objective import Objective
 from ..objective.point import Point
@@ -105,12 +106,15 @@ def _exact_step(
     """B is its norm, and so the preconditioner of its Krylov solver."""
     krylov = context.objective.penalty is None and len(point.x) > MAX_AUTO_DENSE_SIZE
     norm = estimate.metric(point.gradient) if krylov else None
+    curvature = context.curvatures.at(point)
+    if norm is not None and context.history.has_small_gradient(point):
+        norm = stiffened(norm, context.curvatures.cancelling(curvature, dense=False))
     if norm is not None and (first or search.H is None):
         # An old H may stifle the step, or let rounding error move x along flat directions.
         slope = norm.dual_norm(point.gradient) or 1.0
         least, most = (H_for_share(share, slope, method.rule.cubic) for share in _FIRST_SHARES)
         search = replace(search, H=min(most, max(search.H or 0.0, least)))
-    search, outcome = adaptive_step(method, context, point, search, norm=norm)
+    search, outcome = adaptive_step(method, context, point, search, curvature, norm)
     if point.loss - outcome.point.loss > negligible_change(point):  # or else y may be all rounding
         _learn(context.objective, estimate, point, outcome.point)
     return search, outcome

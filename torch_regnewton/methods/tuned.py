@@ -22,10 +22,11 @@ def tuned_step(
     point: Point,
     search: SearchState,
     curvature: LinearCurvature,
+    full_batch: bool,
 ) -> tuple[SearchState, Outcome]:
+    """An objective that may be one batch of many gets no more than one Newton step."""
     objective = context.objective
-    # An objective that may be one batch of many gets no more than one Newton step.
-    settled = (context.continued or context.minimizing) and not has_lr(objective)
+    settled = (context.continued or full_batch) and not has_lr(objective)
     if settled and objective.can_tape:
         with objective.on_tape():
             search, outcome = adaptive_step(method, context, point, search, curvature)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..monitor import messages
 from ..monitor.warnings import warn
 from ..prox.pinned import can_pin
+from .autocast import AmbientAutocast
 from .backward import Backward, release
 from .call import Call, Conduct, end_other_ranks, is_number, reduce_call, same_weights
 from .capture import (
@@ -98,6 +99,7 @@ class Caller:
         self._weights: list[Tensor] = []
         self._own_gradient = False
         self._replay = Replay(self._everything.device)
+        self._autocast = AmbientAutocast(self._everything.device.type)
 
     @contextmanager
     def kernels(self) -> Iterator[None]:
@@ -105,7 +107,7 @@ class Caller:
         self._exact_throughout = False
         exact = nullcontext() if self.recording.on_demand else self.second_order()
         self._exact_throughout = not self.recording.on_demand
-        with torch.compiler.set_stance("force_eager"), exact:
+        with torch.compiler.set_stance("force_eager"), exact, self._autocast.suspended():
             yield
 
     def second_order(self) -> AbstractContextManager[Any]:
@@ -249,7 +251,7 @@ class Caller:
         assert self.closure is not None
         self.evaluations += 1
         self.closure_calls += not isinstance(self._stand_in, Tape)
-        return self._stand_in or self.closure
+        return self._autocast.around(self._stand_in or self.closure)
 
     def _follow_edit(self, gradient: Tensor) -> None:
         takes_prox = self.recording.takes_prox

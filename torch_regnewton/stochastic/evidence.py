@@ -94,14 +94,20 @@ class BatchEvidence:
     def _harm(self, objective: Objective, point: Point) -> tuple[int, Point]:
         """Strikes against the steps since `fallback`, and the new objective there."""
         start, end = self.fallback, self.end
-        if start is None or end is None or self.gain <= loss_noise(point):
+        # Overfitting makes the new loss large, and its rounding error with it.
+        faint = self.gain <= (noise := loss_noise(point))
+        if (
+            start is None
+            or end is None
+            or (faint and self.gain <= _OVERFIT * abs(self.fallback_loss))
+        ):
             return 0, point
         if torch.dist(point.x, end) > torch.dist(start, end):  # the user has set new parameters
             return 0, point
         earlier = objective.evaluate(objective.feasible(start))
-        if not earlier.finite:
-            return 0, point
         carried = earlier.loss - point.loss
+        if not earlier.finite or (faint and abs(carried) <= noise):
+            return 0, point
         if self.careful:
             return _STRIKES * (carried < _SIGNAL * self.gain), earlier
         if carried < 0 and self.gain - carried > _OVERFIT * abs(point.loss):

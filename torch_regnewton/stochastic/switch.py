@@ -51,7 +51,8 @@ def switching_step(
         return replace(state, search=search, forecast=forecast), outcome
 
     evidence, minibatch, careful, averages = BatchEvidence(), bool(told), False, None
-    if told is None and not context.minimizing:
+    certain = told is not None or context.minimizing
+    if not certain:
         unknown = state.evidence.fallback is None and not state.evidence.is_a_pattern
         careful = unknown and not context.continued and _may_be_pretrained(method, point)
         evidence, point = state.evidence.after(context.objective, point, context.loss_jump)
@@ -63,14 +64,19 @@ def switching_step(
         averages, outcome = minibatch_step(context.objective, point, averages)
         outcome = replace(outcome, curvature="minibatch")
     else:
-        search, mixed, outcome = _full_batch_step(method, context, point, state, careful)
+        search, mixed, outcome = _full_batch_step(method, context, point, state, careful, certain)
     if told is None:
         evidence = evidence.leaving(outcome.point, careful)
     return AdaptiveState(search, state.forecast, evidence, averages, mixed), outcome
 
 
 def _full_batch_step(
-    method: AdaptiveMethod, context: StepContext, point: Point, state: AdaptiveState, careful: bool
+    method: AdaptiveMethod,
+    context: StepContext,
+    point: Point,
+    state: AdaptiveState,
+    careful: bool,
+    certain: bool,
 ) -> tuple[SearchState, MixedState | None, Outcome]:
     request, search, mixed = context.curvatures.request, state.search, state.mixed
     linear = context.curvatures.linear_at(point) if request.name == "auto" else None
@@ -90,7 +96,7 @@ def _full_batch_step(
     if linear is None:
         search, outcome = adaptive_step(method, context, point, search)
     else:
-        search, outcome = tuned_step(method, context, point, search, linear)
+        search, outcome = tuned_step(method, context, point, search, linear, certain)
     return search, None, outcome
 
 

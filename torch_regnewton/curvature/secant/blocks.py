@@ -41,16 +41,16 @@ class Block:
         return 0 if self.axes is None else self.axes.shape[0] - self.axes.shape[1]
 
     def read(self, vectors: Tensor) -> Tensor:
-        weight, bias = self._views(vectors)
+        weight, bias = self.views(vectors)
         return weight if bias is None else torch.cat([weight, bias], dim=-1)
 
     def write(self, vectors: Tensor, matrices: Tensor) -> None:
-        weight, bias = self._views(vectors)
+        weight, bias = self.views(vectors)
         if bias is not None:
             bias.copy_(matrices[..., -1:])
         weight.copy_(matrices[..., : self.columns])
 
-    def _views(self, vectors: Tensor) -> tuple[Tensor, Tensor | None]:
+    def views(self, vectors: Tensor) -> tuple[Tensor, Tensor | None]:
         flat = vectors.narrow(-1, self.start, self.rows * self.columns)
         weight = flat.view(*flat.shape[:-1], *(self.rows, self.columns)[:: 1 - 2 * self.transposed])
         bias = self.bias_start

@@ -13,13 +13,14 @@ from ...objective.point import Point
 from ...objective.work import LAUNCH
 from ..base import ClosureCurvature
 from .blocks import Block, plain_blocks, surveyed_blocks
-from .pairs import Pairs, SavedPairs
+from .pairs import MOST, Pairs, SavedPairs
 from .start import PAIRS, Start, fitted_start
 
-_SURVEY_GROWTH, _SURVEY_PERIOD = 4, 256  # layers' inputs change fast at first, and then slowly
+_SURVEY_GROWTH, _SURVEY_PERIOD = 3, 256  # layers' inputs change fast at first, and then slowly
 _FIT_WORK = 100 * LAUNCH, 100  # of a new starting matrix, for each block and for each entry
 _FIT_SHARE, _FIT_PERIOD = 0.1, 16  # of the closure's work that fits may add, and pairs between them
 _LONG_RUN = 64  # pairs, that show a hard problem
+_EARLY_PAIRS = 16  # until then: the starting matrix changes so fast that older ones do not help
 _FAITHFUL = 1e-3  # relative error of B⁻¹B
 
 
@@ -79,7 +80,7 @@ class Estimate:
 
     def solve(self, gradient: Tensor) -> Tensor:
         """B⁻¹g."""
-        return self.pairs.solve(gradient.to(self._like), self.start.solve).to(gradient)
+        return self.pairs.solve(gradient.to(self._like), self.start.solve_).to(gradient)
 
     def learn(self, step: Tensor, change: Tensor, curvature: float, end: Point | None) -> None:
         """From a step to `end`, with sᵀy. If that is negative, it is left to exact products.
@@ -87,7 +88,7 @@ class Estimate:
         Without an `end` the pair may be mostly rounding error, and must not set any scale.
         """
         if 0 < curvature < math.inf:
-            self.pairs.add(step, change, curvature)
+            self.pairs.add(step, change, curvature, _EARLY_PAIRS if self.seen < _LONG_RUN else MOST)
         self.seen += 1
         if end is None:
             self._next_survey += 1

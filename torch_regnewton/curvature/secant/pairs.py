@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...linalg.operator import identity
 
-_MOST, _FEWEST = 40, 10  # pairs: from a good starting matrix, more save almost no closure calls
+MOST, _FEWEST = 40, 10  # pairs: from a good starting matrix, more save almost no closure calls
 _BYTES = 2**30
 _ALIGNMENT = 16  # entries; BLAS rounds by a row's address, and a resumed run must round alike
 
@@ -26,9 +26,10 @@ class Pairs:
 
     def __init__(self, saved: SavedPairs | None, like: Tensor, frugal: bool) -> None:
         fitting = _BYTES // (2 * like.numel() * like.element_size())
-        self._room = _FEWEST if frugal else min(_MOST, max(_FEWEST, fitting))
+        self._limit = self._room = _FEWEST if frugal else min(MOST, max(_FEWEST, fitting))
         self._like, self._shared = like, True
-        self._last_row = identity(_MOST + 1, like)[-1:]
+        self._scratch = like.new_empty(2, len(like))
+        self._last_row = identity(MOST + 1, like)[-1:]
         self._buffer = like.new_empty(0, 2, len(like))
         self._end, self._coupling = 0, like.new_empty(0, 0)
         if saved:
@@ -47,8 +48,9 @@ class Pairs:
         self._coupling = self._like.new_empty(0, 0)
         self._view()
 
-    def add(self, step: Tensor, change: Tensor, curvature: float) -> None:
-        """`curvature` is sᵀy, above zero."""
+    def add(self, step: Tensor, change: Tensor, curvature: float, wanted: int = MOST) -> None:
+        """`curvature` is sᵀy, above zero. The window grows only up to the `wanted` pairs."""
+        self._room = min(self._limit, wanted)
         if self._end == len(self._buffer):
             self._restart(self._window)
             self._view()
@@ -64,12 +66,16 @@ class Pairs:
         self._view()
 
     def solve(self, g: Tensor, start: Callable[[Tensor], Tensor]) -> Tensor:
-        """B⁻¹g. `start` applies the starting inverse to rows; the newest pair sets its size."""
+        """B⁻¹g. `start` applies the starting inverse to rows, which it may overwrite.
+
+        The newest pair sets that matrix's size. The next call may overwrite the result.
+        """
         if not self:
-            return start(g[None])[0]
+            return start(g[None].clone())[0]
         steps, changes, coupling = self._steps, self._changes, self._coupling
         along, newest = torch.mv(coupling, torch.mv(steps, g)), changes[-1]
-        both = torch.stack([torch.addmv(g, changes.mT, along, alpha=-1), newest])
+        both = torch.stack([g, newest], out=self._scratch)
+        both[0].addmv_(changes.mT, along, alpha=-1)
         rest, image = start(both).unbind()
         rest.div_(image.dot(newest))
         back = torch.mv(coupling.mT, torch.addmv(along, changes, rest, alpha=-1))
@@ -86,8 +92,8 @@ class Pairs:
 
     def _restart(self, vectors: Tensor) -> None:
         """Put the window at the start of a buffer."""
-        if self._shared:
-            size, slots = len(self._like), max(self._room, len(vectors)) * 3 // 2
+        size, slots = len(self._like), max(self._room, len(vectors)) * 3 // 2
+        if self._shared or len(self._buffer) < slots:
             padded = self._like.new_empty(slots, 2, -(-size // _ALIGNMENT) * _ALIGNMENT)
             self._buffer, self._shared = padded[..., :size], False
         for slot, pair in zip(self._buffer, vectors):  # one by one, since the two may overlap

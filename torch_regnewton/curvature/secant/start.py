@@ -5,6 +5,8 @@ gives a factor for each block, and within it for each row and each column.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,24 +32,42 @@ class Start:
     gains: dict[str, Tensor] = field(default_factory=dict)
 
     def solve(self, vectors: Tensor) -> Tensor:
-        return self._along_axes(vectors, 1) * self.diagonal
+        return self.solve_(torch.atleast_2d(vectors).clone()).view_as(vectors)
+
+    def solve_(self, rows: Tensor) -> Tensor:
+        """In place, since on a large model fresh memory costs more than the arithmetic."""
+        return self._along_axes_(rows, inverse=True).mul_(self.diagonal)
 
     def apply(self, vectors: Tensor) -> Tensor:
-        return self._along_axes(vectors, -1) / self.diagonal
+        rows = self._along_axes_(torch.atleast_2d(vectors).clone(), inverse=False)
+        return rows.div_(self.diagonal).view_as(vectors)
 
-    def _along_axes(self, vectors: Tensor, power: int) -> Tensor:
-        result = vectors.clone() if self.gains else vectors
-        for name, gains in self.gains.items():
-            block = self.blocks[name]
-            assert block.axes is not None
-            axes, gains = block.axes.to(vectors), gains if power > 0 else gains.reciprocal()
-            matrices = block.read(vectors)
-            along = matrices @ axes
-            if block.omitted:
-                block.write(result, (along.mul_(gains - 1) @ axes.mT).add_(matrices))
-            else:
-                block.write(result, along.mul_(gains) @ axes.mT)
-        return result
+    def _along_axes_(self, rows: Tensor, inverse: bool) -> Tensor:
+        key = inverse, rows.dtype
+        if key not in self._factors:
+            self._factors[key] = [self._factors_of(name, *key) for name in self.gains]
+        for block, (into, back), bias_factors in self._factors[key]:
+            weight, bias = block.views(rows)
+            along, kept = weight @ into, int(block.omitted > 0)
+            if bias is not None:
+                along.addcmul_(bias, bias_factors[0])
+                bias.baddbmm_(along, bias_factors[1].expand(len(rows), -1, -1), beta=kept)
+            weight.baddbmm_(along, back.expand(len(rows), -1, -1), beta=kept)
+        return rows
+
+    def _factors_of(self, name: str, inverse: bool, dtype: torch.dtype) -> Any:
+        """A block, and for its weight and its bias the matrices to its axes and back."""
+        block, gains = self.blocks[name], self.gains[name].to(dtype)
+        assert block.axes is not None
+        axes, gains = block.axes.to(dtype), gains if inverse else gains.reciprocal()
+        # What the axes omit is kept as it is, so only the difference is added along them.
+        scaled = axes * (gains - 1 if block.omitted else gains)
+        parts = slice(block.columns), slice(block.columns, None)
+        return block, *((axes[part], scaled[part].mT) for part in parts)
+
+    @cached_property
+    def _factors(self) -> dict[tuple[bool, torch.dtype], list[Any]]:
+        return {}
 
 
 def fitted_start(blocks: dict[str, Block], pairs: Tensor) -> Start:
