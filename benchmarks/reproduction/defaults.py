@@ -30,7 +30,7 @@ LIMIT = 500
 
 def cost(problem, kind):
     x, calls, products = problem.variable(), 0, 0
-    optimizer = kind([x])
+    optimizer = kind([x], curvature="hessian") if kind in (RegNewton, CubicNewton) else kind([x])
     for steps in range(1, LIMIT + 1):
         try:
             optimizer.step(lambda: problem.loss(x))

@@ -11,7 +11,8 @@ class RegNewton(AdaptiveNewton):
 
     On a convex loss with an L-Lipschitz Hessian it converges at the rate O(1/k²) from any
     start, and superlinearly near a strict minimum. Negative curvature is added to λ, so it
-    descends on other losses too. H is searched for, and no argument needs tuning.
+    descends on other losses too. H is searched for, and no argument needs tuning. By default G is
+    the cheapest curvature that serves, and `curvature="hessian"` makes it exact at every step.
 
     >>> import torch
     >>> x = torch.tensor([30.0, -40.0], requires_grad=True)
