@@ -1,12 +1,13 @@
 """A physics-informed network for −Δu = 2π² sin πx sin πy on the unit square, u = 0 on its edge.
 
-With curvature="gauss-newton", RegNewton is a Levenberg-Marquardt method, from the same closure.
+RegNewton sees that the loss is a sum of squares, and takes Gauss-Newton steps by itself.
 """
 
 import argparse
 import math
 import time
 
+import matplotlib.pyplot as plt
 import torch
 from torch import nn
 
@@ -17,9 +18,9 @@ def solution(points):
     return (math.pi * points).sin().prod(1, keepdim=True)
 
 
-def build(seed=0):
+def build():
     """The network, and a function that computes its loss."""
-    torch.manual_seed(seed)
+    torch.manual_seed(0)
     layers = nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 1)
     model = nn.Sequential(*layers).double()
     inside = torch.rand(400, 2, dtype=torch.float64)
@@ -39,24 +40,41 @@ def build(seed=0):
     return model, loss
 
 
+def draw(values, errors, file):
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    reach = errors.abs().max()
+    styles = {"solution": {}, "error": {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}}
+    for axis, field, (title, style) in zip(axes, (values, errors), styles.items()):
+        figure.colorbar(axis.imshow(field.T, origin="lower", extent=(0, 1, 0, 1), **style))
+        axis.set(title=title, xlabel="x", ylabel="y")
+    figure.savefig(file, dpi=90)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--target", type=float, default=1e-8, help="stop at this loss")
-    target = parser.parse_args().target
+    parser.add_argument("--target", type=float, default=1e-13, help="stop at this loss")
+    parser.add_argument("--plot", default="pinn.png", help="the file to draw in")
+    arguments = parser.parse_args()
 
     model, loss = build()
-    optimizer = RegNewton(model.parameters(), curvature="gauss-newton")
+    optimizer = RegNewton(model.parameters())
     started = time.perf_counter()
-    for step in range(1, 1001):
+    for step in range(1, 301):
         optimizer.step(loss)
         report = optimizer.report
-        done = report.loss <= target or report.status != "running"
-        if done or step % 20 == 0:
-            print(f"step {step:4d}  loss {report.loss:.2e}  {time.perf_counter() - started:.1f} s")
+        done = report.loss <= arguments.target or report.status != "running"
+        if done or step % 5 == 0:
+            elapsed = time.perf_counter() - started
+            print(f"step {step:3d}  loss {report.loss:.2e}  {elapsed:.1f} s  {report.curvature}")
         if done:
             break
-    unseen = torch.rand(10_000, 2, dtype=torch.float64)
-    print(f"largest error on unseen points: {(model(unseen) - solution(unseen)).abs().max():.1e}")
+
+    grid = torch.cartesian_prod(*2 * [torch.linspace(0, 1, 101, dtype=torch.float64)])
+    values = model(grid).detach()
+    errors = values - solution(grid)
+    print(f"largest error on unseen points: {errors.abs().max():.1e}")
+    draw(values.view(101, 101), errors.view(101, 101), arguments.plot)
+    print(f"drawn in {arguments.plot}")
 
 
 if __name__ == "__main__":

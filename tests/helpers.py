@@ -75,12 +75,17 @@ def gradient_norm(loss_of, parameters, weight_decay=0.0):
     return float((gradient + weight_decay * flat(parameters)).norm())
 
 
+def objective_for(loss_of, parameters, keep_graph=True, watch_layers=False):
+    groups = [{"params": list(parameters), "weight_decay": 0.0, "prox": None}]
+    recording = Recording(keep_graph, watch_layers)
+    return Objective(loss_of, groups, recording, ClosureTraits(), Ranks(), {})
+
+
 def curvature_for(loss_of, parameters, gauss_newton=False, low_memory=False):
     """The operator that a step would use here."""
-    groups = [{"params": list(parameters), "weight_decay": 0.0, "prox": None}]
     request = Request("gauss-newton" if gauss_newton else "hessian", tuned=not low_memory)
-    recording = Recording(not low_memory, CurvatureState().wants_layers(request))
-    objective = Objective(loss_of, groups, recording, ClosureTraits(), Ranks(), {})
+    watch_layers = CurvatureState().wants_layers(request)
+    objective = objective_for(loss_of, parameters, not low_memory, watch_layers)
     return Curvatures(objective, request, CurvatureState(), 1).at(objective.start())
 
 

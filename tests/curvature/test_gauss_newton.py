@@ -60,7 +60,7 @@ def test_products_and_matrix(name, low_memory):
     torch.testing.assert_close(curvature(v), expected @ v)
     if not low_memory:
         torch.testing.assert_close(curvature.dense(v), expected)
-        assert curvature.solver == (None if name == "r @ r" else "dense")
+        assert curvature.solver == "dense"
 
 
 def test_rows_that_interact_are_not_given_the_quick_jacobian():

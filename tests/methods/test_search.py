@@ -93,6 +93,7 @@ def test_a_callback_can_have_all_that_the_automatic_search_has(method, refine):
     ends = []
     for search in ("auto", callback):
         x = variable([-1.2, 1.0, 30.0])
-        take_steps(method([x], search=search, minibatch=False), lambda x=x: rosenbrock(x), 8)
+        optimizer = method([x], search=search, curvature="hessian", minibatch=False)
+        take_steps(optimizer, lambda x=x: rosenbrock(x), 8)
         ends.append(x)
     assert torch.equal(*ends) == refine

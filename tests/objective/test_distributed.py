@@ -49,6 +49,12 @@ def test_ranks_stay_identical_when_their_graphs_and_draws_differ(ranks, scenario
     assert torch.equal(ranks[0][scenario], ranks[1][scenario])
 
 
+def test_ranks_share_gauss_newton_steps(ranks):
+    for (x, loss, kind), (other, *_) in zip(*(rank["least_squares"] for rank in ranks)):
+        assert torch.equal(x, other)
+        assert kind == "gauss-newton" and loss < 1e-6
+
+
 def test_a_nan_trial_on_one_rank_is_rejected_by_all(ranks):
     assert ranks[0]["nan_trial"] == ranks[1]["nan_trial"] == (pytest.approx(1), True)
 

@@ -110,6 +110,26 @@ def raising_trial(rank):
     return x.item(), report.converged
 
 
+def least_squares(rank):
+    """Shards of different sizes; the wide network takes reduced steps."""
+    results = []
+    for width in (4, 40):
+        torch.manual_seed(0)
+        layers = linear(6, width), nn.Tanh(), linear(width, width), nn.Tanh(), linear(width, 1)
+        model, inputs, reports = DistributedDataParallel(nn.Sequential(*layers)), shard(rank)[0], []
+
+        def loss(model=model, inputs=inputs):
+            z = inputs.clone().requires_grad_()
+            (slopes,) = torch.autograd.grad(model(z).sum(), z, create_graph=True)
+            return (slopes - 0.1).square().mean()
+
+        optimizer = RegNewton(model.parameters(), minibatch=False, logger=reports.append)
+        for _ in range(8):
+            optimizer.step(loss)
+        results.append((flat(model), reports[-1].loss, reports[0].curvature))
+    return results
+
+
 def masked(rank):
     """The held entry's gradient is zero on one rank anyway."""
     x = variable([0.0, 0.0])
@@ -147,6 +167,7 @@ if __name__ == "__main__":
         f.__name__: f(rank)
         for f in (optima, nan_trial, raising_trial, masked, partly_used, minibatches, sharded)
     }
+    results["least_squares"] = least_squares(rank)
     results["exception"] = failure(rank, dies=False)
     torch.save(results, f"{folder}/{rank}.pt")
     results["death"] = failure(rank, dies=True)

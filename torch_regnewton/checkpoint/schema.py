@@ -66,7 +66,10 @@ FIELDS = {
     "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
     "full_preconditioner",
     # RegNewton and CubicNewton.
-    "AdaptiveState": "search forecast evidence minibatch mixed",
+    "AdaptiveState": "search forecast evidence minibatch mixed squares",
+    "SquaresState": "first_wait wait lost rival_rate iterations gain cost directions crawled "
+    "damping scales plan",
+    "Plan": "signature sets",
     "MixedState": "memory turns pace",
     "Pace": "H owed unseen least_gradient",
     "Turns": "lead waited rate newton_steps on_trial gain cost",
@@ -77,7 +80,7 @@ FIELDS = {
     "SearchState": "H tolerance penalty_slope",
     "Forecast": "gradient step_norm",
     "BatchEvidence": "gradient jump fallback largest_gradient erratic steady unchanged end "
-    "fallback_loss gain careful",
+    "fallback_loss gain careful step",
     "MinibatchState": "averages moments",
     "Averages": "count mean_square grad_norm curvature weight",
     "Moments": "mean square unit count left right",

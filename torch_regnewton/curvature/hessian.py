@@ -43,7 +43,7 @@ class HessianCurvature(ClosureCurvature):
             return super().assemble(like)
         try:
             batched = torch.func.vmap(self._automatic, chunk_size=_DENSE_BATCH)
-            with _quiet_vmap():
+            with quiet_vmap():
                 hessian = batched(identity(len(like), like)).mT
         except RuntimeError:  # some backward formulas cannot be batched
             hessian = None
@@ -127,7 +127,7 @@ class HessianCurvature(ClosureCurvature):
 
 
 @contextmanager
-def _quiet_vmap() -> Iterator[None]:
+def quiet_vmap() -> Iterator[None]:
     """An operation without a batching rule runs in a loop, which is no concern of the user's.
 
     A warnings filter would do too, but changing one makes Python repeat every other warning.

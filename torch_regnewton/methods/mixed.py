@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 
-from ..curvature.hessian import HessianCurvature
 from ..curvature.scales import stiffened
 from ..curvature.secant.estimate import Estimate, SecantCurvature, SecantMemory
 from ..objective.objective import Objective
@@ -53,21 +52,6 @@ def mixed_step(
     search: SearchState,
     state: MixedState,
 ) -> tuple[SearchState, MixedState, Outcome]:
-    objective = context.objective
-    if objective.traits.custom_functions and not state.memory.seen:
-        HessianCurvature(objective, point).audit_gradient()
-    with objective.on_tape():
-        search, state, outcome = _take_turns(method, context, point, search, state)
-        return search, state, replace(outcome, point=objective.confirmed(outcome.point))
-
-
-def _take_turns(
-    method: AdaptiveMethod,
-    context: StepContext,
-    point: Point,
-    search: SearchState,
-    state: MixedState,
-) -> tuple[SearchState, MixedState, Outcome]:
     objective, request = context.objective, context.curvatures.request
     estimate = Estimate(objective, point, state.memory, request.structured)
     turns = state.turns if context.continued else Turns(min(state.turns.lead, 0))
@@ -87,11 +71,11 @@ def _take_turns(
         search, outcome = _solver_iterations(method, context, estimate, outcome.point, search)
         turns = Turns()
     elif turns.newton_steps and not postponed:
-        start, spent = outcome.point, _cost(objective)
+        start, spent = outcome.point, cost_so_far(objective)
         if turns.is_starting and turns.rate * ITERATIONS <= negligible_change(start):
             search = replace(search, tolerance=_LAST_TOLERANCE)
         search, outcome = _exact_step(method, context, estimate, start, search, turns.is_starting)
-        turns = turns.after_newton(start.loss - outcome.point.loss, _cost(objective) - spent)
+        turns = turns.after_newton(start.loss - outcome.point.loss, cost_so_far(objective) - spent)
     return search, MixedState(estimate.finish(), turns, pace), outcome
 
 
@@ -147,5 +131,5 @@ def _learn(objective: Objective, estimate: Estimate, start: Point, end: Point) -
     estimate.learn(*pair_of(objective, start, end), end)
 
 
-def _cost(objective: Objective) -> int:
+def cost_so_far(objective: Objective) -> int:
     return objective.evaluations + _PRODUCT_COST * objective.hvps

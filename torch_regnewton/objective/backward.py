@@ -47,6 +47,8 @@ class Backward:
         """The graph serves one product, which may free it."""
         self.survey: Survey | None = None
         self.keeps_graph = keep_graph
+        self.keeps_residuals = False
+        """Keep the closure's own graph, but build none of the gradient."""
         self.graph_if_linear = False
         """Keep the graph after all, if the closure turns out to be one linear layer."""
         self.foreign_leaves: bool | None = False
@@ -58,7 +60,7 @@ class Backward:
         """`retain` says that the closure may back-propagate through this graph again."""
         if self.graph_if_linear and not self.losses:
             self.keeps_graph = self.layers.hold_every_parameter
-        retain |= self.keeps_graph
+        retain |= self.retains
         if self.survey is not None:
             self.survey.add_term(loss)
         if self.foreign_leaves is None:
@@ -66,7 +68,7 @@ class Backward:
         if not self.losses:
             self.found_gradients = hold_foreign_gradients(self.parameters)
         self.losses.append(loss.detach())
-        if self.keeps_graph or not retain:
+        if self.retains or not retain:
             self.roots.append(loss)
         if self._inspect:
             self.custom_functions.update(_custom_functions(loss))
@@ -78,6 +80,10 @@ class Backward:
             set_grad(p, gradient)
             if gradient is not None and has_hooks(p):
                 run_hooks(p)
+
+    @property
+    def retains(self) -> bool:
+        return self.keeps_graph or self.keeps_residuals
 
     def adopt(self, loss: Any, gradients: Sequence[Tensor | None]) -> None:
         """Take the closure's word for both."""

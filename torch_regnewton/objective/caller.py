@@ -55,6 +55,8 @@ class Recording:
     """Most points will need no product, so the graph is kept only when it is asked for."""
     survey: bool = False
     """Of the step's first call."""
+    residuals: bool = False
+    """Keep each call's own graph, for the Jacobian of a sum of squares."""
 
 
 class Caller:
@@ -179,7 +181,7 @@ class Caller:
 
     def _needs_watching(self, backward: Backward) -> bool:
         plain = self._skimping or (self.recording.on_demand and not self.recording.watch_layers)
-        return not (plain and self._tame) or backward.keeps_graph or backward.survey is not None
+        return not (plain and self._tame) or backward.retains or backward.survey is not None
 
     def _call(self, backward: Backward, first: bool) -> Call:
         """The closure's loss and gradient here, once its conduct has been dealt with."""
@@ -199,7 +201,7 @@ class Caller:
                 end_other_ranks(self.ranks, self._everything)
                 raise
             failure = error
-        if not backward.keeps_graph and not first:
+        if not backward.retains and not first:
             release(backward.roots)
         if hooks_registered() > hooks:
             backward.custom_functions.add("a gradient hook")

@@ -112,6 +112,21 @@ class Objective(Caller):
         finally:
             self._skimping = usual
 
+    @contextmanager
+    def keeping_residuals(self) -> Iterator[None]:
+        usual = self.recording
+        self.recording = replace(usual, residuals=True, on_demand=True, watch_layers=False)
+        try:
+            yield
+        finally:
+            self.recording = replace(usual, residuals=False)
+
+    def with_residuals(self, point: Point) -> Point:
+        """The same point, with the closure's own graph. That may take a closure call."""
+        if point.backward.retains and not point.backward.layers.seen:
+            return point
+        return replace(point, backward=self.evaluate(point.x).backward)
+
     def with_graph(self, point: Point) -> Point:
         """The same point, fit for Hessian-vector products. That may take a closure call."""
         recording, backward = self.recording, point.backward
@@ -238,6 +253,7 @@ class Objective(Caller):
         if self._skimping:
             return self.new_backward(keep_graph=False)
         backward = self.new_backward(keep_graph=recording.keep_graph and not recording.on_demand)
+        backward.keeps_residuals = recording.residuals
         backward.graph_if_linear = recording.on_demand and recording.watch_layers
         backward.survey = Survey(self.trainable, not recording.keep_graph) if survey else None
         return backward

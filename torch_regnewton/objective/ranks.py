@@ -51,6 +51,17 @@ class Ranks:
     def all(self, condition: bool, like: Tensor) -> bool:
         return self.mean_of(float(not condition), like) == 0
 
+    def largest(self, value: float, like: Tensor) -> float:
+        if self.group is None:
+            return value
+        dist.all_reduce(result := like.new_tensor([value]), dist.ReduceOp.MAX, self.group)
+        return float(result)
+
+    def agree(self, numbers: list[tuple[int, ...]], like: Tensor) -> bool:
+        """Whether all ranks have the same."""
+        digest = hash(tuple(numbers)) % 2**23  # exact in float32
+        return self.group is None or self.all(self.largest(digest, like) == digest, like)
+
     @contextmanager
     def discovering(self) -> Iterator[None]:
         """Adopt the group of any DistributedDataParallel module that runs meanwhile."""

@@ -15,7 +15,7 @@ _RECURRENT = {torch.lstm, torch.gru}
 _HEAVY = {*_WEIGHTED, *_PRODUCTS, *_RECURRENT, F.multi_head_attention_forward}
 
 LAUNCH = 5000  # to start an operation
-_PER_ENTRY = 16  # multiplications of a matrix product
+PER_ENTRY = 16  # multiplications of a matrix product
 _PER_TIME_STEP = 10  # operations of a recurrent cell
 _PASSES = 3  # a trained operation has a backward pass of about twice its cost
 
@@ -41,8 +41,8 @@ class Work:
         if func in _WEIGHTED or func in _PRODUCTS:
             shape = args[1].shape[1:] if func in _WEIGHTED else args[0].shape[-1:]
             # A thin product is no faster than reading its larger factor.
-            return max(output.numel() * shape.numel() // _PER_ENTRY, args[0].numel() // 4)
+            return max(output.numel() * shape.numel() // PER_ENTRY, args[0].numel() // 4)
         self.has_fast_path |= func not in _RECURRENT
         steps = output.shape[args[-1] is True] if func in _RECURRENT else 1
         # Four gates, or four projections.
-        return 4 * output.numel() * output.shape[-1] // _PER_ENTRY + steps * _PER_TIME_STEP * LAUNCH
+        return 4 * output.numel() * output.shape[-1] // PER_ENTRY + steps * _PER_TIME_STEP * LAUNCH

@@ -105,6 +105,7 @@ class AdaptiveNewton(NewtonOptimizer):
             SearchState(state.search.H if trusted else None),
             evidence=state.evidence.leaving(end, careful=False),
             mixed=state.mixed,
+            squares=state.squares,
         )
 
     def _request(self) -> Request:
@@ -121,6 +122,8 @@ class AdaptiveNewton(NewtonOptimizer):
             # Such a step needs only gradients, so no graph has to outlive its backward().
             return Recording(keep_graph=False, watch_layers=False)
         recording, request = super()._recording(run, closure), self._request()
+        if closure is not None and state.squares.has_turn and not recording.watch_layers:
+            return replace(recording, on_demand=True, residuals=True)
         linear = recording.watch_layers and run.curvature.has_met_linear
         all_exact = run.curvature.exact_steps > 0 and state.mixed is None
         if closure is None or linear or all_exact or not request.tries_secant:

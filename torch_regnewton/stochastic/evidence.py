@@ -45,11 +45,18 @@ class BatchEvidence:
     """Of those steps, on their own objective."""
     careful: bool = False
     """They were one short step."""
+    step: int | None = None
+    """The number of the last step that added to all this."""
 
     @property
     def is_a_pattern(self) -> bool:
         """Batches are changing, also if the next few steps reuse the same one."""
         return self.erratic >= _STRIKES
+
+    def at_step(self, number: int) -> "BatchEvidence":
+        """Steps after a run has ended do nothing, but were on the same objective too."""
+        idle = 0 if self.step is None else number - self.step - 1
+        return replace(self, step=number, unchanged=self.unchanged + idle)
 
     def after(
         self, objective: Objective, point: Point, loss_jump: float | None
@@ -71,7 +78,10 @@ class BatchEvidence:
             seen = replace(seen, jump=jump, steady=steady, unchanged=0)
         else:
             objective.check_repeatable(point)
-            strikes, earlier = self._harm(objective, point)
+            # After so many steps on one objective the script wants its minimum, harmful or not.
+            strikes, earlier = (
+                (0, point) if self.unchanged >= _PATIENCE else self._harm(objective, point)
+            )
             erratic, steady = self.erratic + strikes, 0 if strikes else self.steady + 1
             seen = replace(seen, erratic=erratic, steady=steady, unchanged=0)._starting_at(point)
             if seen.is_a_pattern:

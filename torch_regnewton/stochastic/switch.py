@@ -1,16 +1,19 @@
 """Choose among RegNewton's and CubicNewton's steps: full-batch, careful or mini-batch."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 from ..curvature.base import ClosureCurvature
+from ..curvature.hessian import HessianCurvature
 from ..curvature.secant.estimate import SecantCurvature
 from ..methods.adaptive import AdaptiveMethod, H_for_length, SearchState, adaptive_step, model_at
 from ..methods.closure_free import Forecast, closure_free_step
 from ..methods.context import Outcome, StepContext
 from ..methods.descent import descend
 from ..methods.learning_rate import scale_by_lr
-from ..methods.mixed import MixedState, mixed_step, prefers_secant
+from ..methods.mixed import MixedState, cost_so_far, mixed_step, prefers_secant, suits_own_norm
+from ..methods.squares import SquaresState, squares_step
 from ..methods.stretch import ITERATIONS, Pace
 from ..methods.tuned import tuned_step
 from ..objective.point import Point
@@ -28,6 +31,7 @@ class AdaptiveState:
     evidence: BatchEvidence = field(default_factory=BatchEvidence)
     minibatch: MinibatchState | None = None
     mixed: MixedState | None = None
+    squares: SquaresState = field(default_factory=SquaresState)
 
 
 def expects_minibatch(told: bool | None, state: AdaptiveState, minimizing: bool) -> bool:
@@ -55,19 +59,19 @@ def switching_step(
     if not certain:
         unknown = state.evidence.fallback is None and not state.evidence.is_a_pattern
         careful = unknown and not context.continued and _may_be_pretrained(method, point)
-        evidence, point = state.evidence.after(context.objective, point, context.loss_jump)
+        evidence = state.evidence.at_step(context.curvatures.step_number)
+        evidence, point = evidence.after(context.objective, point, context.loss_jump)
         # Without its graph, this point allows no Newton step, even if the batches have stopped.
         minibatch = evidence.is_a_pattern or state.evidence.is_a_pattern
-    mixed = state.mixed
     if minibatch:
-        averages, mixed = state.minibatch or MinibatchState(), None
+        averages = state.minibatch or MinibatchState()
         averages, outcome = minibatch_step(context.objective, point, averages)
-        outcome = replace(outcome, curvature="minibatch")
+        state, outcome = replace(state, mixed=None), replace(outcome, curvature="minibatch")
     else:
-        search, mixed, outcome = _full_batch_step(method, context, point, state, careful, certain)
+        state, outcome = _full_batch_step(method, context, point, state, careful, certain)
     if told is None:
         evidence = evidence.leaving(outcome.point, careful)
-    return AdaptiveState(search, state.forecast, evidence, averages, mixed), outcome
+    return replace(state, evidence=evidence, minibatch=averages), outcome
 
 
 def _full_batch_step(
@@ -77,27 +81,56 @@ def _full_batch_step(
     state: AdaptiveState,
     careful: bool,
     certain: bool,
-) -> tuple[SearchState, MixedState | None, Outcome]:
-    request, search, mixed = context.curvatures.request, state.search, state.mixed
-    linear = context.curvatures.linear_at(point) if request.name == "auto" else None
-    secant = request.name == "secant" or (
-        request.name == "auto" and linear is None and prefers_secant(context.objective)
-    )
-    context.objective.expect_products(not secant)
+) -> tuple[AdaptiveState, Outcome]:
+    """It is `certain` that the objective is no batch."""
+    objective, name = context.objective, context.curvatures.request.name
+    linear = context.curvatures.linear_at(point) if name == "auto" else None
+    secant = name == "secant" or (name == "auto" and linear is None and prefers_secant(objective))
+    objective.expect_products(not secant)
     if careful and secant:  # so short a step owes nothing to curvature
-        flat = SecantCurvature(context.objective, point, None)
-        outcome = _careful_step(method, context, point, search, flat)
-        mixed = replace(mixed or MixedState(), pace=Pace(owed=ITERATIONS))
-        return search, mixed, replace(outcome, curvature=flat.name)
+        flat = SecantCurvature(objective, point, None)
+        outcome = _careful_step(method, context, point, state.search, flat)
+        mixed = replace(state.mixed or MixedState(), pace=Pace(owed=ITERATIONS))
+        return replace(state, mixed=mixed), replace(outcome, curvature=flat.name)
     if careful:
-        return search, mixed, _careful_step(method, context, point, search, linear)
+        return state, _careful_step(method, context, point, state.search, linear)
+    if linear is not None:
+        search, outcome = tuned_step(method, context, point, state.search, linear, certain)
+        return replace(state, search=search, mixed=None), outcome
+    if (
+        secant
+        and objective.traits.custom_functions
+        and not (state.mixed and state.mixed.memory.seen)
+    ):
+        HessianCurvature(objective, point).audit_gradient()
+    with objective.on_tape() if secant else nullcontext():
+        state, outcome = _generic_step(method, context, point, state, secant)
+        return state, replace(outcome, point=objective.confirmed(outcome.point))
+
+
+def _generic_step(
+    method: AdaptiveMethod, context: StepContext, point: Point, state: AdaptiveState, secant: bool
+) -> tuple[AdaptiveState, Outcome]:
+    objective, squares, mixed = context.objective, state.squares, None
+    if _tries_squares(method, context, point):
+        squares, outcome = squares_step(context, point, squares, method.rule.cubic)
+        if outcome is not None:
+            # Near a minimum, a first guess of H would let rounding move x along flat directions.
+            return replace(state, search=SearchState(outcome.H), squares=squares), outcome
+    spent = cost_so_far(objective)
     if secant:
-        return mixed_step(method, context, point, search, mixed or MixedState())
-    if linear is None:
-        search, outcome = adaptive_step(method, context, point, search)
+        mixed = state.mixed or MixedState()
+        search, mixed, outcome = mixed_step(method, context, point, state.search, mixed)
     else:
-        search, outcome = tuned_step(method, context, point, search, linear, certain)
-    return search, None, outcome
+        search, outcome = adaptive_step(method, context, point, state.search)
+    squares = squares.after_rival(point, outcome.point, cost_so_far(objective) - spent)
+    return replace(state, search=search, mixed=mixed, squares=squares), outcome
+
+
+def _tries_squares(method: AdaptiveMethod, context: StepContext, point: Point) -> bool:
+    name, large = context.curvatures.request.name, len(point.x) > _FEW_PARAMETERS
+    own_norm = suits_own_norm(method, context.geometry, context.solver)
+    return name == "auto" or (name == "gauss-newton" and large and own_norm)
 
 
 def _may_be_pretrained(method: AdaptiveMethod, point: Point) -> bool:

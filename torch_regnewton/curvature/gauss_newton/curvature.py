@@ -14,8 +14,8 @@ from ...objective.objective import Objective
 from ...objective.point import Point
 from ..base import Request
 from ..hessian import HessianCurvature
-from .jacobian import gauss_newton_matrix
 from .kronecker import kronecker_metric
+from .matrix import gauss_newton_matrix
 from .split import Split
 
 _MAX_MATRIX_SIZE = 1200  # an eigenproblem of this size takes some tenths of a second
@@ -84,7 +84,7 @@ class GaussNewtonCurvature(HessianCurvature):
         if len(x) > _MAX_MATRIX_SIZE or not self._has_graph:
             return None
         objective.move_to(x)
-        matrix = gauss_newton_matrix(self._split, objective.used, x)
+        matrix = gauss_newton_matrix(self._split, objective, x)
         if not objective.ranks.all(matrix is not None, x) or matrix is None:
             return None
         matrix = objective.ranks.mean(matrix)

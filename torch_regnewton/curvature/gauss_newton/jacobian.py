@@ -1,62 +1,90 @@
-"""JᵀDJ as a matrix, from one backward pass for each column of outputs.
+"""A Jacobian whose rows are never written out: for a weight matrix each is a few outer products."""
 
-If row i of the outputs depends only on row i of each layer's inputs, its derivative by a weight
-matrix is an outer product of two rows that the pass has in hand. The caller checks the result.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .graph import Use, weight_uses
-from .split import Split
 
-_MAX_ENTRIES = 2**25  # 256 MB in float64
-_MAX_COLUMNS = 32  # each costs a backward pass, and a Lanczos solve takes about as many
+@dataclass(frozen=True)
+class Piece:
+    """Some rows in a row, for one weight matrix: row i is left[i]ᵀ·right[i]."""
 
+    first: int
+    left: Tensor
+    right: Tensor
 
-def gauss_newton_matrix(split: Split, used: Sequence[int], like: Tensor) -> Tensor | None:
-    """None if the Jacobian would be too large, or the graph has not the form above."""
-    sizes = [split.parameters[position].numel() for position in used]
-    if sum(sizes) != len(like) or sum(s.numel() for s in split.slopes) * len(like) > _MAX_ENTRIES:
-        return None
-    matrix = like.new_zeros(len(like), len(like))
-    diagonal = dict(zip(used, matrix.diagonal().split(sizes)))
-    positions = {id(split.parameters[position]): position for position in used}
-    for index, (output, slope) in enumerate(zip(split.outputs, split.slopes)):
-        if (position := positions.get(id(getattr(output.node, "variable", None)))) is not None:
-            ridge = split.bend(_only(split, index, torch.ones_like(slope)))[index]
-            diagonal[position].add_(0 if ridge is None else ridge.reshape(-1))
-            continue
-        uses = weight_uses([output.node], split.parameters)
-        rows = len(slope) if slope.dim() else 1
-        if not uses or slope.numel() > _MAX_COLUMNS * rows or any(len(u.rows) % rows for u in uses):
-            return None
-        jacobian = like.new_zeros(rows, slope.numel() // rows, len(like))
-        bends = like.new_zeros(rows, jacobian.shape[1], jacobian.shape[1])
-        for column in range(jacobian.shape[1]):
-            unit = slope.new_zeros(jacobian.shape[:2])
-            unit[:, column] = 1
-            weights = _only(split, index, unit.view(slope.shape))
-            blocks = dict(zip(used, jacobian[:, column].split(sizes, dim=1)))
-            _add_rows(blocks, uses, split.pull(weights, [use.output for use in uses]), rows)
-            if (bend := split.bend(weights)[index]) is not None:
-                bends[:, column] = bend.reshape(rows, -1)
-        matrix.addmm_(jacobian.flatten(0, 1).mT, (bends @ jacobian).flatten(0, 1))
-    return matrix
+    @property
+    def rows(self) -> slice:
+        return slice(self.first, self.first + len(self.left))
+
+    def within(self, rows: slice) -> "Piece":
+        """Numbered from the start of `rows`. It may be empty."""
+        part = slice(max(0, rows.start - self.first), max(0, rows.stop - self.first))
+        return Piece(max(0, self.first - rows.start), self.left[part], self.right[part])
 
 
-def _only(split: Split, index: int, tensor: Tensor) -> list[Tensor | None]:
-    return [tensor if other == index else None for other in range(len(split.outputs))]
+@dataclass(frozen=True)
+class Weight:
+    start: int
+    """In the flat vector."""
+    shape: tuple[int, int]
+    pieces: list[Piece]
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def of(self, vector: Tensor) -> Tensor:
+        return vector[self.start : self.start + self.size].view(self.shape)
+
+    def within(self, rows: slice) -> "Weight":
+        pieces = (piece.within(rows) for piece in self.pieces)
+        return replace(self, pieces=[piece for piece in pieces if len(piece.left)])
+
+    def written_out(self, count: int, like: Tensor, lines: slice = slice(None)) -> Tensor:
+        """Its `count` rows of J, for some `lines` of the matrix."""
+        height = len(range(self.shape[0])[lines])
+        whole = sum(len(piece.left) for piece in self.pieces) == count
+        rows = (like.new_empty if whole else like.new_zeros)(count, height, self.shape[1])
+        for piece in self.pieces:
+            torch.bmm(piece.left[..., lines].mT, piece.right, out=rows[piece.rows])
+        return rows.flatten(1)
 
 
-def _add_rows(
-    blocks: dict[int, Tensor], uses: Sequence[Use], slopes: Sequence[Tensor | None], rows: int
-) -> None:
-    for use, slope in zip(uses, slopes):
-        if slope is not None:
-            left, right = (side.unflatten(0, (rows, -1)) for side in use.sides(slope))
-            blocks[use.weight].add_((left.mT @ right).flatten(1))
-            if use.bias is not None:
-                blocks[use.bias].add_(left.sum(1))
+@dataclass(frozen=True)
+class Jacobian:
+    size: int
+    """Of the flat vector."""
+    dense: Tensor
+    """The columns of everything that is not among `weights`."""
+    columns: Tensor
+    """Their places in the flat vector."""
+    weights: list[Weight]
+
+    def __len__(self) -> int:
+        return len(self.dense)
+
+    def times(self, v: Tensor) -> Tensor:
+        result = self.dense @ v[self.columns]
+        for matrix, piece in self._pieces(v):
+            result[piece.rows] += (piece.right @ matrix.mT).mul_(piece.left).sum((1, 2))
+        return result
+
+    def pull(self, w: Tensor) -> Tensor:
+        """Jᵀw."""
+        result = w.new_zeros(self.size).index_copy_(0, self.columns, w @ self.dense)
+        for matrix, piece in self._pieces(result):
+            left = piece.left * w[piece.rows, None, None]
+            matrix.addmm_(left.flatten(0, 1).mT, piece.right.flatten(0, 1))
+        return result
+
+    def written_out(self) -> Tensor:
+        matrix = self.dense.new_zeros(len(self), self.size).index_copy_(1, self.columns, self.dense)
+        for weight in self.weights:
+            matrix.narrow(1, weight.start, weight.size).copy_(weight.written_out(len(self), matrix))
+        return matrix
+
+    def _pieces(self, vector: Tensor) -> Iterator[tuple[Tensor, Piece]]:
+        return ((weight.of(vector), piece) for weight in self.weights for piece in weight.pieces)

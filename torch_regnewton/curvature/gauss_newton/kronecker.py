@@ -12,8 +12,8 @@ from ...geometry import Metric
 from ...linalg.operator import random_signs
 from ...objective.objective import Objective
 from ...objective.ranks import Ranks
-from .graph import Use, weight_uses
 from .split import Split
+from .uses import Use, Uses
 
 MAX_FACTOR_WIDTH = 256
 """A wider side keeps its coordinate axes, since an eigenproblem there costs more than it saves."""
@@ -40,7 +40,7 @@ class _Block:
 def kronecker_metric(split: Split, objective: Objective) -> Metric | None:
     """None if there is no weight matrix. Other tensors get one number each."""
     layout, ranks, used = objective.layout, objective.ranks, objective.used
-    uses = weight_uses([output.node for output in split.outputs], split.parameters)
+    uses = Uses([output.node for output in split.outputs], split.parameters).matrices
     # Pulled back, random signs times √diag(D) have about the covariance JᵀDJ.
     signs = [random_signs(tuple(s.shape), s, seed=i) for i, s in enumerate(split.slopes)]
     bends = split.bend(signs)
@@ -51,7 +51,9 @@ def kronecker_metric(split: Split, objective: Objective) -> Metric | None:
 
     blocks = []
     for position in used:
-        own = [(use, s) for use, s in zip(uses, pulled) if use.weight == position and s is not None]
+        own = [
+            (use, s) for use, s in zip(uses, pulled) if use.position == position and s is not None
+        ]
         if ranks.all(bool(own), levels):
             blocks.append(_block(own, used, ranks, levels.dtype))
     largest = max((float(block.values.max()) for block in blocks), default=0.0)
@@ -97,7 +99,7 @@ def _block(
     values = ranks.mean(
         _rotated(left, left_axes).square().mT @ _rotated(right, right_axes).square()
     )
-    weight = used.index(uses[0][0].weight)
+    weight = used.index(uses[0][0].position)
     return _Block(weight, None if bias is None else used.index(bias), left_axes, right_axes, values)
 
 

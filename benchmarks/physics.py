@@ -1,0 +1,172 @@
+"""Error against time on the physics-informed networks of `equations`.
+
+Every solver starts from the same network, and gets the time in which LBFGS takes 2,500 gradients.
+"""
+
+import argparse
+import importlib
+import math
+import statistics
+import time
+import warnings
+from contextlib import suppress
+
+import equations
+import torch
+from race import Finished, print_machine, print_table, two_digits
+
+from torch_regnewton import RegNewton
+
+ADAM_SHARE = 0.2
+SAMPLES = 40
+MOST_DENSE = 6000
+"""Parameters, for a peer that keeps a whole matrix."""
+
+
+class Run:
+    """Samples the error at even times, with the clock stopped, and ends the solver."""
+
+    def __init__(self, build, seed, seconds=math.inf, gradients=math.inf):
+        torch.manual_seed(seed)
+        self.parameters, self._loss, self._error = build()
+        self.seconds, self._gradients = seconds, gradients
+        self.trace, self._calls, self._started = [(0.0, self._error())], 0, time.perf_counter()
+
+    @property
+    def elapsed(self):
+        return time.perf_counter() - self._started
+
+    def closure(self):
+        for p in self.parameters:
+            p.grad = None
+        (loss := self._loss()).backward()
+        self._calls += 1
+        return loss
+
+    def look(self, *_, last=False):
+        """Call it between iterations. An iteration that ends late does not count."""
+        if (now := self.elapsed) > self.seconds:
+            raise Finished
+        late, done = now > 0.95 * self.seconds, self._calls >= self._gradients
+        if last or late or done or now - self.trace[-1][0] > min(self.seconds / SAMPLES, 0.5):
+            self.trace.append((now, self._error()))
+            self._started += self.elapsed - now
+        if done:
+            self.seconds = now
+            raise Finished
+
+
+def reg_newton(run):
+    RegNewton(run.parameters, logger=run.look).minimize(run.closure, max_steps=10**6)
+
+
+def lbfgs(run):
+    options = {"line_search_fn": "strong_wolfe", "tolerance_grad": 0, "tolerance_change": 0}
+    optimizer = torch.optim.LBFGS(run.parameters, max_iter=25, max_eval=100, **options)
+    while True:
+        optimizer.step(run.closure)
+        run.look()
+
+
+def adam_then_lbfgs(run):
+    optimizer = torch.optim.Adam(run.parameters, lr=3e-3)
+    while run.elapsed < ADAM_SHARE * run.seconds:
+        optimizer.step(run.closure)
+        run.look()
+    lbfgs(run)
+
+
+def broyden(run):
+    """scimba's. It is spared the call with which each step repeats its line search's last."""
+    kind = importlib.import_module("scimba_torch.optimizers.ssbroyden").SSBroyden
+    optimizer, last = kind(run.parameters, tolerance_grad=1e-30, method="ssbroyden"), [None, None]
+
+    def closure():
+        x = torch.nn.utils.parameters_to_vector(run.parameters).detach()
+        if last[0] is None or not torch.equal(x, last[0]):
+            last[:] = x, run.closure()
+        return last[1]
+
+    while True:
+        optimizer.step(closure)
+        run.look()
+
+
+SOLVERS = {
+    "RegNewton": reg_newton,
+    "torch LBFGS": lbfgs,
+    "Adam, then LBFGS": adam_then_lbfgs,
+    "self-scaled Broyden": broyden,
+}
+
+
+def finish(solve, run):
+    with suppress(Finished), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solve(run)
+        run.look(last=True)
+    return run
+
+
+def compare(build, seed, names, gradients):
+    runs = {"torch LBFGS": (first := finish(lbfgs, Run(build, seed, gradients=gradients)))}
+    small = sum(p.numel() for p in first.parameters) <= MOST_DENSE
+    for name in names:
+        if name not in runs and (small or SOLVERS[name] is not broyden):
+            runs[name] = finish(SOLVERS[name], Run(build, seed, first.seconds))
+    return runs
+
+
+def plot(results, file):
+    import matplotlib.pyplot as plt
+
+    shape = -(-len(results) // 3), 3
+    figure, axes = plt.subplots(*shape, figsize=(11, 3 * shape[0]), layout="constrained")
+    for axis, (title, runs) in zip(axes.flat, results.items()):
+        for name in filter(runs.__contains__, SOLVERS):
+            axis.semilogy(
+                *zip(*runs[name].trace), label=name, lw=2.5 if name == "RegNewton" else 1.3
+            )
+        axis.set(title=title, xlabel="seconds", ylabel="relative error")
+        axis.grid(alpha=0.3)
+    handles, labels = axes.flat[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+    figure.savefig(file, dpi=90)
+
+
+def main():
+    builders = {build.__name__: build for build in (*equations.EQUATIONS, *equations.LARGE)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    usual = [build.__name__ for build in equations.EQUATIONS]
+    parser.add_argument("--only", nargs="+", choices=builders, default=usual)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
+    parser.add_argument("--gradients", type=int, default=2500, help="of LBFGS, which set the time")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plot", help="a file to draw the curves in")
+    arguments, results, rows, leads = parser.parse_args(), {}, [], []
+    names = [name for name in SOLVERS if name in ("RegNewton", "torch LBFGS", *arguments.solvers)]
+    print_machine()
+    torch.set_default_dtype(torch.float64)
+    for name in names:  # pay for imports
+        finish(SOLVERS[name], Run(equations.fisher, 0, seconds=0.1))
+    torch.set_default_dtype(getattr(torch, arguments.dtype))  # scimba's import sets it too
+    for title in arguments.only:
+        results[title] = runs = compare(builders[title], arguments.seed, names, arguments.gradients)
+        errors, first = {name: run.trace[-1][1] for name, run in runs.items()}, runs["torch LBFGS"]
+        leads.append(errors["torch LBFGS"] / errors["RegNewton"])
+        size, cells = sum(p.numel() for p in first.parameters), [errors.get(n) for n in names]
+        cells = ["–" if error is None else f"{error:.1e}" for error in cells]
+        rows.append([title, size, two_digits(first.seconds), *cells, two_digits(leads[-1])])
+    mean = [
+        "geometric mean",
+        *[""] * (len(names) + 2),
+        two_digits(statistics.geometric_mean(leads)),
+    ]
+    print_table(["", "parameters", "seconds", *names, "LBFGS's over ours"], [*rows, mean])
+    if arguments.plot:
+        plot(results, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,240 @@
+"""The Jacobian of a sum of squares, and the systems built on it, against dense autograd."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import F64, objective_for, variable
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+from torch.func import hessian, jacfwd, vmap
+
+from torch_regnewton.curvature.gauss_newton import gram
+from torch_regnewton.curvature.gauss_newton.jacobian import Jacobian, Piece, Weight
+from torch_regnewton.curvature.gauss_newton.linearization import Linearization
+from torch_regnewton.curvature.gauss_newton.subspace import Subspace
+from torch_regnewton.curvature.gauss_newton.system import ParameterSystem, ResidualSystem
+from torch_regnewton.objective.ranks import Ranks
+
+N = 40  # over 32, so that owners take two passes to spell out
+
+
+def slope(u, z):
+    return torch.autograd.grad(u.sum(), z, create_graph=True)[0]
+
+
+class Parts:
+    def __init__(self, dtype=F64):
+        layers = nn.Linear(2, 5), nn.Tanh(), nn.Linear(5, 4), nn.SiLU(), nn.Linear(4, 2)
+        self.net, self.points = nn.Sequential(*layers).to(dtype), torch.rand(N, 2, dtype=dtype)
+        self.k, self.pair = variable(0.7, dtype), variable([0.3, -0.4], dtype)
+        self.matrix = variable(torch.randn(2, 2), dtype)
+        self.parameters = [*self.net.parameters(), self.k, self.pair, self.matrix]
+
+    def z(self):
+        return self.points.clone().requires_grad_()
+
+
+def sliced(m):
+    u = m.net(z := m.z())[:, 0]
+    first = slope(u, z)
+    return [(first[:, 1] + u * first[:, 0] - slope(first[:, 0], z)[:, 0])[10:], u[:10] - 1]
+
+
+def system(m):
+    u, v = m.net(z := m.z()).unbind(1)
+    return [slope(u, z)[:, 0] + slope(v, z)[:, 1], slope(u, z)[:, 1] - u * v]
+
+
+def functional(m):
+    def residual(z):
+        u = lambda z: m.net(z)[0]  # noqa: E731
+        return hessian(u)(z).trace() + jacfwd(u)(z)[1]
+
+    return [vmap(residual)(m.points)]
+
+
+def coefficients(m):
+    u = m.net(z := m.z())[:, :1]
+    return [m.k * slope(u, z)[:, :1] - m.pair[0].exp() * u + m.pair[1]]
+
+
+def transformed(m):
+    features = ((z := m.z()) @ m.matrix + m.pair).sin()
+    gate = z[:, :1] * (z[:, :1] > 0.3)  # some rows reach nothing
+    return [slope(gate * m.net(features / m.k), z)]
+
+
+STYLES = {
+    "one pass, sliced": sliced,
+    "a pass for each term": lambda m: [slope(m.net(z := m.z()), z)[:, 0], 30 * m.net(m.points[:7])],
+    "weights by point": lambda m: [m.net(m.points) * m.points],
+    "a system": system,
+    "stacked": lambda m: [torch.stack(system(m))],
+    "joined": lambda m: [torch.cat([*system(m), m.net(m.points[:7])[:, 0]])],
+    "periodic": lambda m: [m.net(m.points) - m.net(m.points + 1)],
+    "periodic, sliced": lambda m: [(u := m.net(m.points))[:20] - u[20:]],
+    "neighbours": lambda m: [m.net(m.points)[:, 0].diff(n=2)],
+    "an integral": lambda m: [m.net(m.points)[:, 0].mean() - 1, m.net(m.points)],
+    "torch.func": functional,
+    "coefficients": coefficients,
+    "a derived coefficient": lambda m: [(m.k / 4) ** 2 * m.net(m.points)],
+    "features and a transform": transformed,
+    "columns of points": lambda m: [(m.matrix @ m.points.T).tanh()],
+}
+
+
+def linearized(loss, parameters, directions=torch.inf, plan=None):
+    objective = objective_for(loss, parameters)
+    with objective.keeping_residuals():
+        point = objective.start()
+        with torch.no_grad():
+            model = Linearization(objective, point, directions)
+            assert model.form is None or model.differentiate(plan, None)
+    return model, objective
+
+
+def assert_matches(model, residuals, parameters, tolerance=1e-10):
+    """The loss is ‖residuals‖², and the order and signs of J's rows are its own."""
+    rows = [
+        torch.autograd.grad(r, parameters, retain_graph=True, materialize_grads=True)
+        for r in residuals
+    ]
+    J = torch.stack([torch.cat([part.flatten() for part in row]) for row in rows]).double()
+    own = model.jacobian.written_out()
+    assert torch.dist(own.T @ own, 2 * J.T @ J) <= tolerance * (J.T @ J).norm()
+    gradient = 2 * J.T @ residuals.detach().double()
+    assert torch.dist(own.T @ model.residuals, gradient) <= tolerance * gradient.norm()
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+@pytest.mark.parametrize("style", STYLES)
+def test_layers_get_exact_rows_without_a_product_each(style, dtype):
+    parts, terms = Parts(dtype), STYLES[style]
+    model, objective = linearized(
+        lambda: sum(r.square().sum() for r in terms(parts)), parts.parameters
+    )
+    residuals = torch.cat([r.flatten() for r in terms(parts)])
+    assert_matches(model, residuals, objective.layout.parameters, 1e-10 if dtype == F64 else 1e-4)
+    assert objective.hvps == {"coefficients": 2, "a derived coefficient": 1}.get(style, 0)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda a, b: F.mse_loss(a, b, reduction="sum"),
+        lambda a, b: F.mse_loss(a, b) * a.numel(),
+        lambda a, b: F.mse_loss(torch.zeros_like(a), a - b, reduction="none").sum(),
+        lambda a, b: ((r := a - b) * r).sum() + 3,
+        lambda a, b: (r := (a - b).flatten()) @ r,
+        lambda a, b: (a - b).norm() ** 2,
+        lambda a, b: torch.linalg.norm(a - b, dim=-1).pow(2).sum(),
+        lambda a, b: (a - b).abs().square().sum(0).mean() * 2,
+    ],
+)
+def test_ways_to_write_a_square(loss):
+    m = Parts()
+    model, _ = linearized(lambda: loss(m.net(m.points), m.net(-m.points)), m.net.parameters())
+    assert_matches(model, (m.net(m.points) - m.net(-m.points)).flatten(), [*m.net.parameters()])
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda r: r.abs().mean(),
+        lambda r: r.square().mean().sqrt(),
+        lambda r: r.square().mean() - r[:5].square().mean(),
+        lambda r: r.norm(p=1) ** 2,
+        lambda r: r.square().mean() + r.mean(),
+        lambda r: torch.complex(r, r).abs().square().mean(),
+    ],
+)
+def test_other_losses_are_not_taken_for_squares(loss):
+    m = Parts()
+    assert linearized(lambda: loss(m.net(m.points)), m.net.parameters())[0].form is None
+
+
+def test_rows_that_all_interact_take_a_product_for_each_column():
+    m = Parts()
+    residuals = lambda: F.batch_norm(m.net(m.points), None, None, training=True) - m.points  # noqa: E731
+    model, objective = linearized(lambda: residuals().square().sum(), m.net.parameters())
+    assert_matches(model, residuals().flatten(), objective.layout.parameters)
+    assert objective.hvps == objective.layout.size
+
+
+def test_a_plan_that_no_longer_fits_is_replaced():
+    m, pairs = Parts(), torch.arange(N)
+    residuals = lambda: m.net(m.points)[pairs, 0] - m.points[:, 0]  # noqa: E731
+    plan = linearized(lambda: residuals().square().sum(), m.net.parameters())[0].plan
+    assert (
+        linearized(lambda: residuals().square().sum(), m.net.parameters(), plan=plan)[0].plan
+        is plan
+    )
+    pairs = pairs.roll(3)
+    model, objective = linearized(lambda: residuals().square().sum(), m.net.parameters(), plan=plan)
+    assert_matches(model, residuals(), objective.layout.parameters)
+    assert objective.hvps == 0
+
+
+@st.composite
+def jacobians(draw):
+    """Two matrices, each with a few pieces of different depths that may leave rows empty."""
+    generator = torch.Generator().manual_seed(draw(st.integers(0, 99)))
+    lengths = draw(st.lists(st.integers(1, 9), min_size=1, max_size=3))
+
+    def normal(*shape):
+        return torch.randn(shape, generator=generator, dtype=F64)
+
+    weights, start = [], 3
+    for shape in draw(
+        st.lists(st.sampled_from([(2, 3), (5, 4), (16, 15)]), min_size=2, max_size=2)
+    ):
+        depths = [draw(st.integers(int(i == 0), 3)) for i in range(len(lengths))]
+        pieces = [
+            Piece(sum(lengths[:i]), normal(n, depth, shape[0]), normal(n, depth, shape[1]))
+            for i, (n, depth) in enumerate(zip(lengths, depths))
+            if depth
+        ]
+        weights.append(Weight(start, shape, pieces))
+        start += weights[-1].size
+    jacobian = Jacobian(start, normal(sum(lengths), 3), torch.tensor([2, 0, 1]), weights)
+    return jacobian, normal(sum(lengths)), normal(start)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(jacobians(), st.sampled_from([1e-3, 1.0]), st.sampled_from([0.0, 0.5]), st.booleans())
+def test_both_spaces_solve_the_damped_problem(case, damping, decay, factored):
+    jacobian, residuals, x = case
+    J = torch.stack([jacobian.times(unit) for unit in torch.eye(len(x), dtype=F64)], dim=1)
+    torch.testing.assert_close(jacobian.written_out(), J)
+    ridge, norm = torch.full_like(x, decay).index_fill(0, torch.tensor(0), 0), torch.ones_like(x)
+    matrix = J.T @ J + torch.diag(ridge + damping)
+    expected = -torch.linalg.solve(matrix, J.T @ residuals + ridge * x)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(gram, "_STRIP", 4)
+        patch.setattr(gram, "factored_cost", lambda *_: 0 if factored else torch.inf)
+        parts, basis = (jacobian, ridge, ridge * x, norm), Subspace(jacobian, len(x), Ranks())
+        for each in ParameterSystem(*parts, basis, Ranks()), ResidualSystem(*parts, damping):
+            each.factor(7.0)  # must leave nothing behind
+            torch.testing.assert_close(each.factor(damping)(residuals), expected)
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(jacobians(), st.integers(1, 11))
+def test_a_reduced_step_is_the_best_along_its_directions(case, count):
+    jacobian, residuals, x = case
+    basis, zero = Subspace(jacobian, count, Ranks()), torch.zeros_like(x)
+    Q = torch.stack([basis.vector(unit) for unit in torch.eye(3 + count, dtype=F64)], dim=1)
+    torch.testing.assert_close(Q.T @ Q, torch.eye(3 + count, dtype=F64))
+    A = jacobian.written_out() @ Q
+    expected = -Q @ torch.linalg.solve(A.T @ A + 0.1 * Q.T @ Q, A.T @ residuals)
+    system = ParameterSystem(jacobian, zero, zero, zero + 1, basis, Ranks())
+    torch.testing.assert_close(system.factor(0.1)(residuals), expected)
+
+
+def test_few_directions_hold_most_of_a_wide_networks_jacobian():
+    layers = nn.Linear(2, 60), nn.Tanh(), nn.Linear(60, 60), nn.Tanh(), nn.Linear(60, 1)
+    net, points = nn.Sequential(*layers).double(), torch.rand(300, 2, dtype=F64)
+    model, _ = linearized(lambda: net(points).square().sum(), net.parameters())
+    kept = Subspace(model.jacobian, 300, Ranks()).gram().trace()
+    assert 1 - 1e-8 < kept / model.jacobian.written_out().square().sum() <= 1 + 1e-12

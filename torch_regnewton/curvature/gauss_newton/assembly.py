@@ -1,0 +1,230 @@
+"""Build the Jacobian of some outputs: by rows where layers allow it, or else by columns."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...linalg.operator import identity, random_signs
+from ...objective.backward import add_all, vector_jacobian
+from ...objective.objective import Objective
+from ...objective.work import LAUNCH, PER_ENTRY
+from ..hessian import quiet_vmap
+from .gram import factored_cost
+from .jacobian import Jacobian, Piece, Weight
+from .owners import MOST_SETS, Passes, Reader, RowSet, find_sets
+from .squares import Output
+from .uses import Broadcast, Use, Uses
+
+MOST_COLUMNS = 1200  # that take a product each
+_BATCH_WORK = 1e8  # of the products that run at once, which their memory follows
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What one point has shown of the graph. It serves others for as long as J passes its check."""
+
+    signature: list[Any]
+    sets: list[list[RowSet]] | None
+    """For each output; None if every column takes a product."""
+
+
+class Assembly:
+    def __init__(self, objective: Objective, outputs: Sequence[Output], like: Tensor) -> None:
+        self._objective, self._outputs, self._like = objective, outputs, like
+        parameters, sizes = objective.trainable, objective.layout.sizes
+        self._starts = dict(zip(objective.used, accumulate([0, *sizes])))
+        self._sizes = dict(zip(objective.used, sizes))
+        found = [Uses([edge.node for edge in output.edges], parameters) for output in outputs]
+        self._others = {at for uses in found for at in uses.others}
+        for output, uses in zip(outputs, found):  # as in k/4, too few rows to go round
+            fewest = output.scale.numel() / MOST_SETS
+            self._others |= {use.position for use in uses.excluding(set()) if len(use) < fewest}
+        self._passes = [Passes(o, uses.excluding(self._others)) for o, uses in zip(outputs, found)]
+        self._has_derivatives = any(uses.has_derivatives for uses in found)
+        self.count = sum(output.scale.numel() for output in outputs)
+        """Of J's rows."""
+
+    @property
+    def differentiates_layers(self) -> bool:
+        """The loss holds derivatives of a network, as a differential equation's residual does."""
+        uses = (use for passes in self._passes for use in passes.uses)
+        ways = {(u.position, u.forward) for u in uses if not isinstance(u, Broadcast)}
+        both = {position for position, forward in ways if (position, not forward) in ways}
+        return self._has_derivatives or len(both) > 1  # one alone is a tied autoencoder's
+
+    @property
+    def product_columns(self) -> int:
+        return sum(self._sizes[at] for at in self._others)
+
+    @property
+    def batched_columns(self) -> float:
+        """What those cost, in closure calls: a batch of products starts each operation once."""
+        return self.product_columns * min(1.0, self.work / _BATCH_WORK * 10)
+
+    @property
+    def dense_columns(self) -> int:
+        return len(self._like) - sum(shape.numel() for shape, _ in self._factored)
+
+    @property
+    def entries(self) -> float:
+        """About as many as J holds."""
+        widths = (sum(shape) * depth for shape, depth in self._factored)
+        return self.count * (self.dense_columns + sum(widths))
+
+    @property
+    def kernel_cost(self) -> float:
+        """Multiplications for an entry of JJᵀ."""
+        costs = (min(shape.numel(), factored_cost(depth, shape)) for shape, depth in self._factored)
+        return self.dense_columns + sum(costs)
+
+    @property
+    def outputs(self) -> int:
+        return len(self._outputs)
+
+    @cached_property
+    def work(self) -> float:
+        """Of a closure call. The count of its operations misses the derivatives that it takes."""
+        uses = {u.output: u for each in self._passes for u in each.uses if isinstance(u, Use)}
+        layers = [(len(u.rows), self._objective.trainable[u.position].shape) for u in uses.values()]
+        each = (4 * LAUNCH + rows * (s.numel() / PER_ENTRY + 2 * sum(s)) for rows, s in layers)
+        return max(self._objective.work, 3 * sum(each), LAUNCH)
+
+    @cached_property
+    def _factored(self) -> list[tuple[torch.Size, float]]:
+        """Each weight matrix that is kept as factors, and how many outer products a row has."""
+        products: dict[int, int] = defaultdict(int)
+        for passes in self._passes:
+            for use in passes.uses:
+                if isinstance(use, Use):
+                    products[use.position] += max(len(use.rows), passes.output.scale.numel())
+        found = (
+            (self._objective.trainable[at].shape, n / self.count) for at, n in products.items()
+        )
+        return [(shape, depth) for shape, depth in found if min(shape) > 1]
+
+    def build(
+        self, plan: Plan | None, most_columns: int = MOST_COLUMNS
+    ) -> tuple[Jacobian, Tensor, Plan] | None:
+        """J, the numbers of its rows among the outputs' entries, and the plan that gave it."""
+        if plan is not None and plan.signature == self._signature and (built := self._by(plan)):
+            return built
+        sets = []
+        for passes in self._passes:
+            whole: RowSet = (0, passes.output.scale.numel(), 1), []
+            if (found := find_sets(passes) if passes.uses else [whole]) is None:
+                break
+            sets.append(found)
+        else:
+            if built := self._by(Plan(self._signature, sets)):
+                return built
+        return self._by(Plan(self._signature, None)) if len(self._like) <= most_columns else None
+
+    @cached_property
+    def _signature(self) -> list[Any]:
+        return [
+            [list(each.output.scale.shape), *([use.position, len(use)] for use in each.uses)]
+            for each in self._passes
+        ]
+
+    def _by(self, plan: Plan) -> tuple[Jacobian, Tensor, Plan] | None:
+        by_product = sorted(self._others if plan.sets is not None else self._sizes)
+        pieces, order = self._pieces(plan)
+        dense, weights = {}, []
+        for at, parts in pieces.items():
+            height, width = parts[0].left.shape[2], parts[0].right.shape[2]
+            weight = Weight(self._starts[at], (height, width), parts)
+            if min(height, width) == 1:
+                dense[at] = weight.written_out(self.count, self._like)
+            else:
+                weights.append(weight)
+        matrices = [*dense.values(), self._columns(by_product)[order]]
+        places = torch.arange(len(self._like), device=self._like.device)
+        spans = [
+            places.narrow(0, self._starts[at], self._sizes[at]) for at in (*dense, *by_product)
+        ]
+        columns = torch.cat([places[:0], *spans])
+        jacobian = Jacobian(len(self._like), torch.cat(matrices, dim=1), columns, weights)
+        return (jacobian, order, plan) if self._agrees(jacobian, order) else None
+
+    def _pieces(self, plan: Plan) -> tuple[dict[int, list[Piece]], Tensor]:
+        numbers = torch.arange(self.count, device=self._like.device)
+        if plan.sets is None:
+            return {}, numbers
+        pieces, order, first = defaultdict(list), [], 0
+        for passes, sets, own in zip(self._passes, plan.sets, self._split(numbers)):
+            for span, tables in sets:
+                order.append(own[slice(*span)])
+                sides = defaultdict(list)
+                slopes = passes.slopes(slice(*span)) if tables else []
+                for use, slope, table in zip(passes.uses, slopes, tables):
+                    if slope is not None and table is not None and table.numel():
+                        sides[use.position].append(_owned_sides(use, slope, table))
+                for at, pairs in sides.items():
+                    left, right = (torch.cat(side, dim=1).to(self._like) for side in zip(*pairs))
+                    pieces[at].append(Piece(first, left, right))
+                first += len(order[-1])
+        return pieces, torch.cat(order)
+
+    def _columns(self, positions: list[int]) -> Tensor:
+        """Jᵀu is linear in u, so differentiating it by u gives columns without forward mode."""
+        objective, like = self._objective, self._like
+        if not positions:
+            return like.new_empty(self.count, 0)
+        parameters = [objective.trainable[at] for at in positions]
+        sizes = [self._sizes[at] for at in positions]
+        with torch.enable_grad():
+            holders = [o.scale.new_zeros(o.scale.numel()).requires_grad_() for o in self._outputs]
+            pulled = self._pull(holders, parameters, graph=True)
+
+        def column(unit: Tensor) -> Tensor:
+            directions = [part.view_as(p).to(p) for part, p in zip(unit.split(sizes), parameters)]
+            found = zip(vector_jacobian(pulled, holders, directions), holders)
+            return torch.cat([torch.zeros_like(u) if part is None else part for part, u in found])
+
+        units, batch = identity(sum(sizes), like), int(_BATCH_WORK // (objective.work or 1))
+        objective.hvps += len(units)
+        if min(batch, len(units)) > 1:
+            try:
+                with quiet_vmap():
+                    return torch.func.vmap(column, chunk_size=batch)(units).mT.to(like)
+            except RuntimeError:  # some backward formulas cannot be batched
+                pass
+        return torch.stack([column(unit) for unit in units], dim=1).to(like)
+
+    def _agrees(self, jacobian: Jacobian, order: Tensor) -> bool:
+        """With autograd, on one random product, and in every tensor that is more than rounding."""
+        layout, signs = self._objective.layout, random_signs((self.count,), self._like, seed=5)
+        parts = [part.to(o.scale) for part, o in zip(self._split(signs), self._outputs)]
+        expected = layout.flatten(self._pull(parts, layout.parameters))
+        both = torch.stack([jacobian.pull(signs[order]) - expected, expected])
+        errors, sizes = torch.stack([part.norm(dim=1) for part in both.split(layout.sizes, 1)], 1)
+        return bool((errors <= layout.eps**0.5 * sizes + layout.eps**0.75 * sizes.max()).all())
+
+    def _pull(self, weights: Sequence[Tensor], onto: Sequence[Tensor], graph: bool = False) -> Any:
+        total: Any = [None] * len(onto)
+        for output, part in zip(self._outputs, weights):
+            total = add_all(total, output.pull(part, onto, graph))
+        return total
+
+    def _split(self, vector: Tensor) -> Sequence[Tensor]:
+        return vector.split([output.scale.numel() for output in self._outputs])
+
+
+def _owned_sides(use: Reader, slope: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+    """Both factors, with shape (residuals, rows of each, width)."""
+
+    def owned(rows: Tensor) -> Tensor:
+        return rows.index_select(0, table.clamp_min(0).flatten()).unflatten(0, table.shape)
+
+    real = (table >= 0)[..., None]
+    if isinstance(use, Broadcast):
+        left = (owned(use.by_row(slope)) * real).sum(1, keepdim=True)
+        return left, left.new_ones(len(left), 1, 1)
+    left, right = use.sides(slope)
+    return owned(left) * real, owned(right)

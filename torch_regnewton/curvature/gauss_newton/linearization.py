@@ -1,0 +1,131 @@
+"""A sum of squares at one point, with its residuals taken as linear in the step."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...objective.objective import Objective
+from ...objective.point import Point
+from ..hessian import Unsupported
+from .assembly import Assembly, Plan
+from .budget import Form, choose_form
+from .graph import convex_terms, is_square
+from .squares import Squares
+from .subspace import Subspace
+from .system import ParameterSystem, ResidualSystem, System
+
+_FORGETTING = 0.5  # of a column's largest norm, for each iteration
+
+
+def may_be_squares(point: Point) -> bool:
+    """A quick look, for which a graph that has been used up will do."""
+    try:
+        losses = point.backward.roots
+        return all(is_square(top.node) for loss in losses for top, _ in convex_terms(loss))
+    except (Unsupported, RuntimeError):
+        return False
+
+
+class Linearization:
+    """`form` is None unless every rank has a sum of squares that it can afford."""
+
+    def __init__(self, objective: Objective, point: Point, directions: float) -> None:
+        """Steps are exact if that costs little more than so many `directions` for the layers."""
+        self._objective, self.point = objective, objective.with_residuals(point)
+        self.form: Form | None = None
+        self.has_derivatives = False
+        self.omitted = 0.0
+        """The squared norm of the columns of J that the system leaves out."""
+        ranks, x = objective.ranks, point.x
+        objective.move_to(x)
+        if (squares := self._squares_at(self.point)) is not None and squares.outputs:
+            self._squares, self._assembly = squares, Assembly(objective, squares.outputs, x)
+            self.form = choose_form(self._assembly, x, directions, ranks.group is not None)
+        if not ranks.all(self.form is not None, x) or self.form is None:
+            self.form = None
+            return
+        self.has_derivatives = ranks.all(self._assembly.differentiates_layers, x)
+        if ranks.group is not None:
+            fewest = int(-ranks.largest(-(self.form.directions or 0), x))
+            self.form = Form(fewest, ranks.largest(self.form.cost, x))
+
+    def differentiate(self, plan: Plan | None, scales: Tensor | None) -> bool:
+        """Build J and B, from what earlier points left of `plan` and `scales`. It may fail."""
+        ranks, x = self._objective.ranks, self.point.x
+        built = self._assembly.build(plan)
+        if not ranks.all(built is not None, x) or built is None:
+            return False
+        self.jacobian, self._order, self.plan = built
+        if not ranks.agree([(w.start, *w.shape) for w in self.jacobian.weights], x):
+            return False
+        self.residuals = torch.cat(self._squares.values).to(x)[self._order]
+        self.scales = sizes = self._column_sizes(scales)
+        self._norm = torch.ones_like(x) if sizes is None else sizes.where(sizes > 0, sizes.max())
+        return True
+
+    def length(self, step: Tensor) -> float:
+        return float((step * self._norm) @ step) ** 0.5
+
+    @property
+    def grad_norm(self) -> float:
+        return self.length(self.point.gradient / self._norm)
+
+    @property
+    def extent(self) -> float:
+        """A length that is plausible for a step."""
+        least = 1.0 if self.scales is None else (2 * abs(self.point.loss)) ** 0.5
+        return max(least, self.length(self.point.x))
+
+    def system(self, damping: float) -> System:
+        assert self.form is not None
+        parts = self.jacobian, *self._ridge, self._norm
+        if self.form.directions is None:
+            return ResidualSystem(*parts, damping)
+        basis = Subspace(self.jacobian, self.form.directions, self._objective.ranks)
+        self.omitted = basis.omitted
+        return ParameterSystem(*parts, basis, self._objective.ranks)
+
+    def forecast(self, step: Tensor) -> tuple[Tensor, float]:
+        """Js, and the change of the loss."""
+        (diagonal, slope), response = self._ridge, self.jacobian.times(step)
+        change = self._objective.ranks.mean(response @ (self.residuals + response / 2))
+        return response, float(change + step @ (slope + diagonal * step / 2))
+
+    def residuals_at(self, other: Point) -> Tensor | None:
+        """None if the loss has other terms there."""
+        squares = self._squares_at(other)
+        same = squares is not None and squares.sizes == self._squares.sizes
+        if not self._objective.ranks.all(same, other.x) or squares is None:
+            return None
+        return torch.cat(squares.values).to(other.x)[self._order]
+
+    def _column_sizes(self, earlier: Tensor | None) -> Tensor | None:
+        """B's diagonal (after Moré 1978). None for a network, which does best with B = I."""
+        jacobian = self.jacobian
+        if jacobian.weights or self.has_derivatives:
+            return None
+        squares = self._objective.ranks.mean(jacobian.dense.square().sum(0))
+        sizes = self._ridge[0].index_add(0, jacobian.columns, squares)
+        known = earlier is not None and earlier.shape == sizes.shape
+        return sizes.maximum(_FORGETTING * earlier) if known and earlier is not None else sizes
+
+    def _squares_at(self, point: Point) -> Squares | None:
+        try:
+            return Squares(point.backward.roots, self._objective.trainable)
+        except Unsupported:
+            return None
+
+    @cached_property
+    def _ridge(self) -> tuple[Tensor, Tensor]:
+        """The diagonal and the slope of weight decay, and of terms that square parameters."""
+        objective, x = self._objective, self.point.x
+        layout, both = objective.layout, x.new_zeros(2, len(x))
+        objective.move_to(x)
+        for output, values in self._squares.ridges:
+            both[0] += layout.flatten(output.pull(output.scale.flatten(), layout.parameters)).abs()
+            both[1] += layout.flatten(output.pull(values, layout.parameters))
+        diagonal, slope = objective.ranks.mean(both)
+        if objective.decay is None:
+            return diagonal, slope
+        return diagonal + objective.decay, slope + objective.decay * x
