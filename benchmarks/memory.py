@@ -88,7 +88,9 @@ def long_run(steps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="the folder with news20.bz2")
-    folder = parser.parse_args().data
+    parser.add_argument("--no-fits", action="store_true", help="leave out the logistic regressions")
+    arguments = parser.parse_args()
+    folder = arguments.data
     print_machine()
     cases = {}
     sources = [
@@ -97,7 +99,7 @@ def main():
         (1000, 20_000, 2),
         *([folder] if folder else []),
     ]
-    for source in sources:
+    for source in [] if arguments.no_fits else sources:
         name = "news20" if source == folder else "{} × {}, {} classes".format(*source)
         target = optimum(head_of(source)) * (1 + 1e-6)
         cases[f"{name}: RegNewton"] = fit, "RegNewton", source, target, 60

@@ -1,16 +1,12 @@
-"""Full-batch networks: the PINN of examples/pinn.py, and a regression too large for a Jacobian."""
+"""A small regression network, fitted with each kind of curvature and by LBFGS."""
 
 import argparse
-import runpy
 import statistics
-from pathlib import Path
 from types import SimpleNamespace
 
 import torch
 from race import lbfgs, ours, print_machine, print_table, run_once, seconds
 from torch import nn
-
-pinn = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "pinn.py"))["build"]
 
 
 def regression(seed):
@@ -56,20 +52,15 @@ def compare(build, solvers, targets, seeds, limit):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--limit", type=float, default=25, help="seconds for one PINN run")
+    parser.add_argument("--limit", type=float, default=5, help="seconds for one run")
     arguments = parser.parse_args()
-    seeds = range(arguments.seeds)
     print_machine()
-    solvers = {
-        "RegNewton, Gauss-Newton": ours(curvature="gauss-newton")[0],
-        "RegNewton": ours()[0],
-        "torch LBFGS": lbfgs(100),
-    }
-    run_once(solvers["torch LBFGS"], as_head(*pinn(0)), 0, 0)  # pay for torch's imports
-    compare(pinn, solvers, [1e-3, 1e-5, 1e-8], seeds, arguments.limit)
-    (euclidean,) = ours(curvature="gauss-newton", geometry="euclidean")
-    solvers["Gauss-Newton, Euclidean norm"] = euclidean
-    compare(regression, solvers, [1e-3, 1e-5], seeds, arguments.limit / 5)
+    kinds = "auto", "gauss-newton", "secant", "hessian"
+    solvers = {f'`"{kind}"`': ours(curvature=kind)[0] for kind in kinds}
+    solvers["torch LBFGS"] = lbfgs(100)
+    for solve in solvers.values():  # pay for torch's imports
+        run_once(solve, as_head(*regression(0)), 0, 0.5)
+    compare(regression, solvers, [1e-3, 1e-5, 1e-8], range(arguments.seeds), arguments.limit)
 
 
 if __name__ == "__main__":

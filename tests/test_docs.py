@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -19,7 +20,8 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", [*filter(snippets, PAGES)], ids=lambda page: page.name)
-def test_snippets_run(page, tmp_path, monkeypatch):
+def test_snippets_run(page, tmp_path, monkeypatch, request):
+    request.addfinalizer(lambda: torch.set_default_dtype(torch.float32))  # DeepXDE changes it
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for snippet in snippets(page):

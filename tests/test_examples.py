@@ -64,10 +64,11 @@ def test_fine_tune_head(run):
     assert number_after("test accuracy", printed) > 97
 
 
-def test_pinn(run):
+def test_pinn(run, tmp_path):
     printed = run("pinn.py", "--target", "1e-5")
     assert number_after("loss", printed) <= 1e-5
-    assert number_after("step", printed) <= 30
+    assert number_after("step", printed) <= 20 and "gauss-newton" in printed
+    assert (tmp_path / "pinn.png").read_bytes().startswith(b"\x89PNG")
     assert number_after("unseen points", printed) < 0.01
 
 

@@ -121,7 +121,7 @@ def test_ten_thousand_parameters_and_five_thousand_residuals_fit_the_budget(monk
     seen = []
 
     def stop(model, *_):
-        seen.append((len(model.point.x), model._assembly.count, model.form.directions))
+        seen.append((len(model.point.x), model._census.rows, model.form.directions))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Linearization, "differentiate", stop)
@@ -132,7 +132,7 @@ def test_ten_thousand_parameters_and_five_thousand_residuals_fit_the_budget(monk
 
 
 @pytest.mark.parametrize(
-    ("megabytes", "expected"), [(2048, range(768, 769)), (181, range(256, 700)), (100, range(0))]
+    ("megabytes", "expected"), [(2048, range(768, 769)), (62, range(256, 700)), (40, range(0))]
 )
 def test_little_memory_means_fewer_directions_or_none(monkeypatch, forms, megabytes, expected):
     monkeypatch.setattr(budget, "_room", lambda _: megabytes * 2**20)
@@ -170,6 +170,31 @@ def test_what_does_not_suit_falls_back_in_silence(outer, options):
     before = problem.loss().item()
     assert share(take_steps(RegNewton(problem.parameters, **options), loss, 4)) == 0
     assert problem.loss() < before / 2
+
+
+def test_an_operation_without_a_second_derivative_falls_back():
+    class Cube(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            context.save_for_backward(x)
+            return x**3
+
+        @staticmethod
+        @torch.autograd.function.once_differentiable
+        def backward(context, slope):
+            return 3 * context.saved_tensors[0] ** 2 * slope
+
+    x = variable([1.0, 2.0])
+    with pytest.warns(UserWarning, match="Differencing"):
+        RegNewton([x]).minimize(lambda: (Cube.apply(x) - 27).square().sum())
+    assert x.tolist() == pytest.approx([3, 3])
+
+
+def test_a_network_that_starts_with_a_zero_layer():
+    problem = Oscillator()
+    nn.init.zeros_(problem.net[-1].weight)
+    reports = take_steps(RegNewton(problem.parameters, minibatch=False), problem.loss, 25)
+    assert share(reports[:5]) == 1 and problem.error() < 1e-4
 
 
 def test_large_residuals_move_on_to_the_hessian(method):

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..curvature.gauss_newton.assembly import Plan
-from ..curvature.gauss_newton.budget import is_out_of_memory
 from ..curvature.gauss_newton.curvature import GaussNewtonCurvature
 from ..curvature.gauss_newton.linearization import Linearization, may_be_squares
+from ..objective.failures import is_out_of_memory
 from ..objective.point import Point
 from .context import Outcome, StepContext
 from .learning_rate import has_lr, scale_by_lr

@@ -8,11 +8,14 @@ _MAX_IN_A_ROW = 20  # each trial is at least twice as short, and mostly ten time
 
 def is_numerical(error: BaseException) -> bool:
     """Of a kind that numerical code raises outside its domain."""
+    return isinstance(error, _NUMERICAL) and not is_out_of_memory(error)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
     # On a CPU, torch reports a lack of memory as a plain RuntimeError.
-    no_memory = isinstance(error, torch.OutOfMemoryError) or any(
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
         words in str(error) for words in ("out of memory", "allocate memory", "not enough memory")
     )
-    return isinstance(error, _NUMERICAL) and not no_memory
 
 
 def on_another_rank() -> RuntimeError:

@@ -57,7 +57,7 @@ class Ranks:
         dist.all_reduce(result := like.new_tensor([value]), dist.ReduceOp.MAX, self.group)
         return float(result)
 
-    def agree(self, numbers: list[tuple[int, ...]], like: Tensor) -> bool:
+    def agree(self, numbers: list[int], like: Tensor) -> bool:
         """Whether all ranks have the same."""
         digest = hash(tuple(numbers)) % 2**23  # exact in float32
         return self.group is None or self.all(self.largest(digest, like) == digest, like)

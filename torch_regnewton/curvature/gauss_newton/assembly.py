@@ -12,14 +12,12 @@ from torch import Tensor
 
 from ...linalg.operator import identity, random_signs
 from ...objective.backward import add_all, vector_jacobian
-from ...objective.objective import Objective
-from ...objective.work import LAUNCH, PER_ENTRY
+from ...objective.failures import is_out_of_memory
 from ..hessian import quiet_vmap
-from .gram import factored_cost
+from .census import Census
 from .jacobian import Jacobian, Piece, Weight
-from .owners import MOST_SETS, Passes, Reader, RowSet, find_sets
-from .squares import Output
-from .uses import Broadcast, Use, Uses
+from .owners import Reader, RowSet, find_sets
+from .uses import Broadcast
 
 MOST_COLUMNS = 1200  # that take a product each
 _BATCH_WORK = 1e8  # of the products that run at once, which their memory follows
@@ -35,83 +33,24 @@ class Plan:
 
 
 class Assembly:
-    def __init__(self, objective: Objective, outputs: Sequence[Output], like: Tensor) -> None:
-        self._objective, self._outputs, self._like = objective, outputs, like
-        parameters, sizes = objective.trainable, objective.layout.sizes
-        self._starts = dict(zip(objective.used, accumulate([0, *sizes])))
-        self._sizes = dict(zip(objective.used, sizes))
-        found = [Uses([edge.node for edge in output.edges], parameters) for output in outputs]
-        self._others = {at for uses in found for at in uses.others}
-        for output, uses in zip(outputs, found):  # as in k/4, too few rows to go round
-            fewest = output.scale.numel() / MOST_SETS
-            self._others |= {use.position for use in uses.excluding(set()) if len(use) < fewest}
-        self._passes = [Passes(o, uses.excluding(self._others)) for o, uses in zip(outputs, found)]
-        self._has_derivatives = any(uses.has_derivatives for uses in found)
-        self.count = sum(output.scale.numel() for output in outputs)
-        """Of J's rows."""
-
-    @property
-    def differentiates_layers(self) -> bool:
-        """The loss holds derivatives of a network, as a differential equation's residual does."""
-        uses = (use for passes in self._passes for use in passes.uses)
-        ways = {(u.position, u.forward) for u in uses if not isinstance(u, Broadcast)}
-        both = {position for position, forward in ways if (position, not forward) in ways}
-        return self._has_derivatives or len(both) > 1  # one alone is a tied autoencoder's
-
-    @property
-    def product_columns(self) -> int:
-        return sum(self._sizes[at] for at in self._others)
-
-    @property
-    def batched_columns(self) -> float:
-        """What those cost, in closure calls: a batch of products starts each operation once."""
-        return self.product_columns * min(1.0, self.work / _BATCH_WORK * 10)
-
-    @property
-    def dense_columns(self) -> int:
-        return len(self._like) - sum(shape.numel() for shape, _ in self._factored)
-
-    @property
-    def entries(self) -> float:
-        """About as many as J holds."""
-        widths = (sum(shape) * depth for shape, depth in self._factored)
-        return self.count * (self.dense_columns + sum(widths))
-
-    @property
-    def kernel_cost(self) -> float:
-        """Multiplications for an entry of JJᵀ."""
-        costs = (min(shape.numel(), factored_cost(depth, shape)) for shape, depth in self._factored)
-        return self.dense_columns + sum(costs)
-
-    @property
-    def outputs(self) -> int:
-        return len(self._outputs)
-
-    @cached_property
-    def work(self) -> float:
-        """Of a closure call. The count of its operations misses the derivatives that it takes."""
-        uses = {u.output: u for each in self._passes for u in each.uses if isinstance(u, Use)}
-        layers = [(len(u.rows), self._objective.trainable[u.position].shape) for u in uses.values()]
-        each = (4 * LAUNCH + rows * (s.numel() / PER_ENTRY + 2 * sum(s)) for rows, s in layers)
-        return max(self._objective.work, 3 * sum(each), LAUNCH)
-
-    @cached_property
-    def _factored(self) -> list[tuple[torch.Size, float]]:
-        """Each weight matrix that is kept as factors, and how many outer products a row has."""
-        products: dict[int, int] = defaultdict(int)
-        for passes in self._passes:
-            for use in passes.uses:
-                if isinstance(use, Use):
-                    products[use.position] += max(len(use.rows), passes.output.scale.numel())
-        found = (
-            (self._objective.trainable[at].shape, n / self.count) for at, n in products.items()
-        )
-        return [(shape, depth) for shape, depth in found if min(shape) > 1]
+    def __init__(self, census: Census, like: Tensor) -> None:
+        self._objective, self._outputs, self._like = census.objective, census.outputs, like
+        self._passes, self._others, self.count = census.passes, census.by_product, census.rows
+        self._sizes = census.sizes
+        self._starts = dict(zip(census.sizes, accumulate([0, *census.sizes.values()])))
 
     def build(
         self, plan: Plan | None, most_columns: int = MOST_COLUMNS
     ) -> tuple[Jacobian, Tensor, Plan] | None:
         """J, the numbers of its rows among the outputs' entries, and the plan that gave it."""
+        try:
+            return self._build(plan, most_columns)
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+            return None  # an operation has no second derivative, which columns need
+
+    def _build(self, plan: Plan | None, most_columns: int) -> tuple[Jacobian, Tensor, Plan] | None:
         if plan is not None and plan.signature == self._signature and (built := self._by(plan)):
             return built
         sets = []

@@ -1,5 +1,6 @@
 """A sum of squares at one point, with its residuals taken as linear in the step."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import torch
@@ -7,15 +8,17 @@ from torch import Tensor
 
 from ...objective.objective import Objective
 from ...objective.point import Point
-from ..hessian import Unsupported
 from .assembly import Assembly, Plan
 from .budget import Form, choose_form
+from .census import Census
 from .graph import convex_terms, is_square
 from .squares import Squares
 from .subspace import Subspace
 from .system import ParameterSystem, ResidualSystem, System
 
 _FORGETTING = 0.5  # of a column's largest norm, for each iteration
+# Another loss, a saved tensor that was changed in place, or a node that torch has renamed.
+_UNREADABLE = RuntimeError, AttributeError
 
 
 def may_be_squares(point: Point) -> bool:
@@ -23,7 +26,7 @@ def may_be_squares(point: Point) -> bool:
     try:
         losses = point.backward.roots
         return all(is_square(top.node) for loss in losses for top, _ in convex_terms(loss))
-    except (Unsupported, RuntimeError):
+    except _UNREADABLE:
         return False
 
 
@@ -39,13 +42,15 @@ class Linearization:
         """The squared norm of the columns of J that the system leaves out."""
         ranks, x = objective.ranks, point.x
         objective.move_to(x)
-        if (squares := self._squares_at(self.point)) is not None and squares.outputs:
-            self._squares, self._assembly = squares, Assembly(objective, squares.outputs, x)
-            self.form = choose_form(self._assembly, x, directions, ranks.group is not None)
+        with suppress(*_UNREADABLE):
+            self._squares = Squares(self.point.backward.roots, objective.trainable)
+            if self._squares.outputs:
+                self._census = Census(objective, self._squares.outputs)
+                self.form = choose_form(self._census, x, directions, ranks.group is not None)
         if not ranks.all(self.form is not None, x) or self.form is None:
             self.form = None
             return
-        self.has_derivatives = ranks.all(self._assembly.differentiates_layers, x)
+        self.has_derivatives = ranks.all(self._census.has_derivatives, x)
         if ranks.group is not None:
             fewest = int(-ranks.largest(-(self.form.directions or 0), x))
             self.form = Form(fewest, ranks.largest(self.form.cost, x))
@@ -53,11 +58,12 @@ class Linearization:
     def differentiate(self, plan: Plan | None, scales: Tensor | None) -> bool:
         """Build J and B, from what earlier points left of `plan` and `scales`. It may fail."""
         ranks, x = self._objective.ranks, self.point.x
-        built = self._assembly.build(plan)
+        built = Assembly(self._census, x).build(plan)
         if not ranks.all(built is not None, x) or built is None:
             return False
         self.jacobian, self._order, self.plan = built
-        if not ranks.agree([(w.start, *w.shape) for w in self.jacobian.weights], x):
+        places = [*self.jacobian.columns.tolist(), *(w.start for w in self.jacobian.weights)]
+        if not (ranks.agree(places, x) and places):
             return False
         self.residuals = torch.cat(self._squares.values).to(x)[self._order]
         self.scales = sizes = self._column_sizes(scales)
@@ -107,13 +113,14 @@ class Linearization:
             return None
         squares = self._objective.ranks.mean(jacobian.dense.square().sum(0))
         sizes = self._ridge[0].index_add(0, jacobian.columns, squares)
-        known = earlier is not None and earlier.shape == sizes.shape
-        return sizes.maximum(_FORGETTING * earlier) if known and earlier is not None else sizes
+        if earlier is None or earlier.shape != sizes.shape:
+            return sizes
+        return sizes.maximum(_FORGETTING * earlier)
 
     def _squares_at(self, point: Point) -> Squares | None:
         try:
             return Squares(point.backward.roots, self._objective.trainable)
-        except Unsupported:
+        except _UNREADABLE:
             return None
 
     @cached_property

@@ -6,6 +6,7 @@ from torch import Tensor
 from ...linalg.operator import identity
 from ...objective.objective import Objective
 from .assembly import Assembly
+from .census import Census
 from .split import Split
 from .squares import Output
 
@@ -24,10 +25,10 @@ def gauss_newton_matrix(split: Split, objective: Objective, like: Tensor) -> Ten
             ridge = _bent(split, index, output.scale)
             matrix.diagonal().add_(layout.flatten(output.pull(ridge, layout.parameters)))
             continue
-        assembly, width = Assembly(objective, [output], like), slope.numel() // rows
-        if max(width, assembly.product_columns) > _MAX_WIDTH or slope.is_complex():
+        census, width = Census(objective, [output]), slope.numel() // rows
+        if max(width, census.product_columns) > _MAX_WIDTH or slope.is_complex():
             return None
-        if (built := assembly.build(None, most_columns=_MAX_WIDTH)) is None:
+        if (built := Assembly(census, like).build(None, most_columns=_MAX_WIDTH)) is None:
             return None
         jacobian = built[0].written_out()[built[1].argsort()].view(rows, width, -1)
         units = identity(width, slope)[:, None].expand(-1, rows, -1)

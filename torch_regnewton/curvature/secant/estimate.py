@@ -75,7 +75,7 @@ class Estimate:
             self._start = fitted_start(self._blocks, recent)
             work = _FIT_WORK[0] * len(self._blocks) + _FIT_WORK[1] * len(self._like)
             affordable = math.ceil(work / (_FIT_SHARE * self._objective.work or 1.0))
-            self._next_fit = self.seen + min(_FIT_PERIOD, affordable, max(1, self.seen))
+            self._next_fit = self.seen + min(_FIT_PERIOD, affordable, max(2, 3 * self.seen))
         return self._start
 
     def solve(self, gradient: Tensor) -> Tensor:
