@@ -5,6 +5,7 @@ import time
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass
+from multiprocessing import get_context
 
 import torch
 from race import print_machine, print_table
@@ -61,11 +62,12 @@ def main():
     arguments = parser.parse_args()
     print_machine()
     groups, started = defaultdict(list), time.perf_counter()
-    for seed in range(arguments.first, arguments.first + arguments.count):
-        result = judge(Regression.draw(seed))
-        groups[result.case.optimizer].append(result)
-        if not result.right or result.status != "converged":
-            print(result, flush=True)
+    seeds = range(arguments.first, arguments.first + arguments.count)
+    with get_context("spawn").Pool(initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        for result in pool.imap(judge, map(Regression.draw, seeds)):
+            groups[result.case.optimizer].append(result)
+            if not result.right or result.status != "converged":
+                print(result, flush=True)
     everything = [result for results in groups.values() for result in results]
     header = ["fits", "right", 'right and "converged"', 'false "converged"', "steps", "products"]
     rows = [summary(name, groups[name]) for name in sorted(groups)]

@@ -1,6 +1,6 @@
 """Error against time on the physics-informed networks of `equations`.
 
-Every solver starts from the same network, and gets the time in which LBFGS takes 2,500 gradients.
+Every solver starts from the same network, and gets the time in which LBFGS takes 1,500 gradients.
 """
 
 import argparse
@@ -141,7 +141,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=builders, default=usual)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
-    parser.add_argument("--gradients", type=int, default=2500, help="of LBFGS, which set the time")
+    parser.add_argument("--gradients", type=int, default=1500, help="of LBFGS, which set the time")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", help="a file to draw the curves in")
     arguments, results, rows, leads = parser.parse_args(), {}, [], []

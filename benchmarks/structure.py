@@ -103,7 +103,8 @@ def main():
         run(news, lambda _: {"RegNewton": ours()} | peers, limit=12 * arguments.limit, repeats=1)
     if "generic" in parts:
         heads = ((name, logistic_head(*load(name, folder))) for name in DENSE_SETS)
-        solvers = {"RegNewton, tuned=False": ours(tuned=False), "Newton-CG": NEWTON_CG}
+        generic = ours(tuned=False, curvature="hessian")
+        solvers = {"RegNewton, tuned=False": generic, "Newton-CG": NEWTON_CG}
         run(heads, lambda _: solvers)
 
 

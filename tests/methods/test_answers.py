@@ -108,6 +108,13 @@ def test_the_bias_of_a_cox_model_stays_where_it_is(name, columns, width, dtype):
         assert reports[-1].converged and bias.abs() < 1
 
 
+def test_a_noise_level_beside_a_unix_time_is_not_taken_to_cancel():
+    case = Regression(463, "gaussian", "unix time", 150, F32, "RegNewton", hidden=True)
+    parameters, reports = case.fit()
+    assert reports[-1].converged
+    assert case.objective(*parameters) == pytest.approx(case.objective(*case.reference()), rel=1e-4)
+
+
 @pytest.mark.parametrize("dtype", [F32, F64])
 @pytest.mark.parametrize("hidden", [2, 8])
 def test_a_bias_before_batch_norm_stays_where_it_is(method, hidden, dtype):

@@ -37,12 +37,22 @@ def find_cancelling(curvature: ClosureCurvature, dense: bool) -> Tensor:
     x, tiny = curvature.point.x, curvature.point.eps**0.5
     if dense and not (rows := curvature.dense(x).norm(dim=1)).min() < tiny * rows.max():
         return torch.zeros_like(x, dtype=torch.bool)
-    u, v = (random_normal(x.shape, x, seed) for seed in (7, 8))
-    Gu, Gv = curvature(u), curvature(v)
-    rows, errors = torch.hypot(Gu, Gv), torch.zeros_like(x)
+    rows, errors = _rows_and_errors(curvature, torch.ones_like(x))
+    suspects = (rows < tiny * rows.max()) & (errors > _NOT_LINEAR * rows)
+    if suspects.any():  # the rounding may come from a far larger parameter's part of the vector
+        rows, errors = _rows_and_errors(curvature, suspects)
+        suspects &= errors >= _NOT_LINEAR * rows
+    return suspects
+
+
+def _rows_and_errors(curvature: ClosureCurvature, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The sizes of G's rows within these columns, and how far products are from linear."""
+    x = curvature.point.x
+    u, v = (random_normal(x.shape, x, seed) * columns for seed in (7, 8))
+    Gu, Gv, errors = curvature(u), curvature(v), torch.zeros_like(x)
     for a, b in (0.6, 0.8), (0.8, -0.6):  # rounding errors can agree by chance once
         errors = errors.maximum((curvature(a * u + b * v) - a * Gu - b * Gv).abs())
-    return (rows < tiny * rows.max()) & (errors > _NOT_LINEAR * rows)
+    return torch.hypot(Gu, Gv), errors
 
 
 def measure_scales(

@@ -49,7 +49,10 @@ class _Yardsticks:
         point, geometry = model.point, model.geometry
         v = random_signs(point.x.shape, point.x, seed=9) * geometry.diagonal(point.x).rsqrt()
         stiffness = geometry.dual_norm(model.times(v)) / geometry.norm(v)
-        size, reach = geometry.norm(point.x), model.extent
+        # What cancels has been given the largest scale, but rounding it changes nothing.
+        cancels = model.context.curvatures.state.cancels
+        x = point.x if cancels is None or cancels.shape != point.x.shape else point.x * ~cancels
+        size, reach = geometry.norm(x), model.extent
         if stiffness:
             reach = max(size, math.sqrt(abs(point.loss) / stiffness), model.grad_norm / stiffness)
         blur = point.eps * max(size, point.eps * model.context.history.largest_entry)
