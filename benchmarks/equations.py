@@ -205,7 +205,7 @@ def fisher():
 
 
 def poisson_10000():
-    """The largest size at which steps must still be exact: 5,000 residuals."""
+    """With 5,000 residuals, as the next one has."""
     return poisson((70, 70, 70), 4000)
 
 

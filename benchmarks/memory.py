@@ -88,7 +88,7 @@ def long_run(steps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="the folder with news20.bz2")
-    parser.add_argument("--no-fits", action="store_true", help="leave out the logistic regressions")
+    parser.add_argument("--only", default="", help="the cases with these words in their names")
     arguments = parser.parse_args()
     folder = arguments.data
     print_machine()
@@ -99,8 +99,10 @@ def main():
         (1000, 20_000, 2),
         *([folder] if folder else []),
     ]
-    for source in [] if arguments.no_fits else sources:
+    for source in sources:
         name = "news20" if source == folder else "{} × {}, {} classes".format(*source)
+        if arguments.only not in name:
+            continue
         target = optimum(head_of(source)) * (1 + 1e-6)
         cases[f"{name}: RegNewton"] = fit, "RegNewton", source, target, 60
         cases[f"{name}: LBFGS, 10 s at most"] = fit, "LBFGS", source, target, 10
@@ -113,6 +115,8 @@ def main():
     cases |= {f"small network, {steps} steps": (long_run, steps) for steps in (100, 1000)}
     rows = []
     for name, case in cases.items():
+        if arguments.only not in name:
+            continue
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             elapsed, above_idle, whole = pool.apply(measured, case)
         rows.append([name, f"{elapsed:.2f}", f"{above_idle:.0f}", f"{whole:.0f}"])

@@ -1,12 +1,12 @@
 """Error against time on the physics-informed networks of `equations`.
 
-Every solver starts from the same network, and gets the time in which LBFGS takes 1,500 gradients.
+Every solver starts from the same network, and gets the same time.
 """
 
 import argparse
 import importlib
-import math
 import statistics
+import sys
 import time
 import warnings
 from contextlib import suppress
@@ -26,11 +26,11 @@ MOST_DENSE = 6000
 class Run:
     """Samples the error at even times, with the clock stopped, and ends the solver."""
 
-    def __init__(self, build, seed, seconds=math.inf, gradients=math.inf):
+    def __init__(self, build, seed, seconds):
         torch.manual_seed(seed)
         self.parameters, self._loss, self._error = build()
-        self.seconds, self._gradients = seconds, gradients
-        self.trace, self._calls, self._started = [(0.0, self._error())], 0, time.perf_counter()
+        self.seconds, self.trace = seconds, [(0.0, self._error())]
+        self._started = time.perf_counter()
 
     @property
     def elapsed(self):
@@ -40,32 +40,39 @@ class Run:
         for p in self.parameters:
             p.grad = None
         (loss := self._loss()).backward()
-        self._calls += 1
         return loss
 
     def look(self, *_, last=False):
         """Call it between iterations. An iteration that ends late does not count."""
         if (now := self.elapsed) > self.seconds:
             raise Finished
-        late, done = now > 0.95 * self.seconds, self._calls >= self._gradients
-        if last or late or done or now - self.trace[-1][0] > min(self.seconds / SAMPLES, 0.5):
+        if last or now > 0.9 * self.seconds or now - self.trace[-1][0] > self.seconds / SAMPLES:
             self.trace.append((now, self._error()))
             self._started += self.elapsed - now
-        if done:
-            self.seconds = now
-            raise Finished
 
 
 def reg_newton(run):
     RegNewton(run.parameters, logger=run.look).minimize(run.closure, max_steps=10**6)
 
 
+def loop(optimizer, run):
+    """A peer's step starts by repeating its line search's last call. It is spared that."""
+    last = [None, None]
+
+    def closure():
+        x = torch.nn.utils.parameters_to_vector(run.parameters).detach()
+        if last[0] is None or not torch.equal(x, last[0]):
+            last[:] = x, run.closure()
+        return last[1]
+
+    while True:
+        optimizer.step(closure)
+        run.look()
+
+
 def lbfgs(run):
     options = {"line_search_fn": "strong_wolfe", "tolerance_grad": 0, "tolerance_change": 0}
-    optimizer = torch.optim.LBFGS(run.parameters, max_iter=25, max_eval=100, **options)
-    while True:
-        optimizer.step(run.closure)
-        run.look()
+    loop(torch.optim.LBFGS(run.parameters, max_iter=5, max_eval=100, **options), run)
 
 
 def adam_then_lbfgs(run):
@@ -77,19 +84,8 @@ def adam_then_lbfgs(run):
 
 
 def broyden(run):
-    """scimba's. It is spared the call with which each step repeats its line search's last."""
     kind = importlib.import_module("scimba_torch.optimizers.ssbroyden").SSBroyden
-    optimizer, last = kind(run.parameters, tolerance_grad=1e-30, method="ssbroyden"), [None, None]
-
-    def closure():
-        x = torch.nn.utils.parameters_to_vector(run.parameters).detach()
-        if last[0] is None or not torch.equal(x, last[0]):
-            last[:] = x, run.closure()
-        return last[1]
-
-    while True:
-        optimizer.step(closure)
-        run.look()
+    loop(kind(run.parameters, tolerance_grad=1e-30, method="ssbroyden"), run)
 
 
 SOLVERS = {
@@ -108,13 +104,10 @@ def finish(solve, run):
     return run
 
 
-def compare(build, seed, names, gradients):
-    runs = {"torch LBFGS": (first := finish(lbfgs, Run(build, seed, gradients=gradients)))}
-    small = sum(p.numel() for p in first.parameters) <= MOST_DENSE
-    for name in names:
-        if name not in runs and (small or SOLVERS[name] is not broyden):
-            runs[name] = finish(SOLVERS[name], Run(build, seed, first.seconds))
-    return runs
+def compare(build, seed, names, seconds):
+    small = sum(p.numel() for p in build().parameters) <= MOST_DENSE
+    names = [name for name in names if small or SOLVERS[name] is not broyden]
+    return {name: finish(SOLVERS[name], Run(build, seed, seconds)) for name in names}
 
 
 def plot(results, file):
@@ -141,7 +134,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=builders, default=usual)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
-    parser.add_argument("--gradients", type=int, default=1500, help="of LBFGS, which set the time")
+    parser.add_argument("--seconds", type=float, default=20, help="for each run")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", help="a file to draw the curves in")
     arguments, results, rows, leads = parser.parse_args(), {}, [], []
@@ -152,18 +145,19 @@ def main():
         finish(SOLVERS[name], Run(equations.fisher, 0, seconds=0.1))
     torch.set_default_dtype(getattr(torch, arguments.dtype))  # scimba's import sets it too
     for title in arguments.only:
-        results[title] = runs = compare(builders[title], arguments.seed, names, arguments.gradients)
+        results[title] = runs = compare(builders[title], arguments.seed, names, arguments.seconds)
         errors, first = {name: run.trace[-1][1] for name, run in runs.items()}, runs["torch LBFGS"]
         leads.append(errors["torch LBFGS"] / errors["RegNewton"])
         size, cells = sum(p.numel() for p in first.parameters), [errors.get(n) for n in names]
         cells = ["–" if error is None else f"{error:.1e}" for error in cells]
-        rows.append([title, size, two_digits(first.seconds), *cells, two_digits(leads[-1])])
+        rows.append([title, size, *cells, two_digits(leads[-1])])
+        print(*rows[-1], file=sys.stderr, flush=True)
     mean = [
         "geometric mean",
-        *[""] * (len(names) + 2),
+        *[""] * (len(names) + 1),
         two_digits(statistics.geometric_mean(leads)),
     ]
-    print_table(["", "parameters", "seconds", *names, "LBFGS's over ours"], [*rows, mean])
+    print_table(["", "parameters", *names, "LBFGS's over ours"], [*rows, mean])
     if arguments.plot:
         plot(results, arguments.plot)
 

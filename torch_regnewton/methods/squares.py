@@ -129,7 +129,7 @@ def _iterations(
                 return state, None
         if not model.differentiate(state.plan, state.scales):
             return _RULED_OUT if asked else state.giving_way(_FIRST_WAIT * cost), outcome
-        state = replace(state, plan=model.plan, scales=model.scales)
+        state, cost = replace(state, plan=model.plan, scales=model.scales), model.form.cost
         if (done := marquardt_iteration(objective, model, state.damping, cubic)) is None:
             state = replace(state, damping=None, crawled=_PATIENCE).widened(model.omitted > 0)
             return state.giving_way(_FIRST_WAIT * cost), outcome

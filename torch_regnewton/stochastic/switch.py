@@ -97,11 +97,8 @@ def _full_batch_step(
     if linear is not None:
         search, outcome = tuned_step(method, context, point, state.search, linear, certain)
         return replace(state, search=search, mixed=None), outcome
-    if (
-        secant
-        and objective.traits.custom_functions
-        and not (state.mixed and state.mixed.memory.seen)
-    ):
+    begun = state.squares.first_wait is not None or (state.mixed and state.mixed.memory.seen)
+    if secant and objective.traits.custom_functions and not begun:
         HessianCurvature(objective, point).audit_gradient()
     with objective.on_tape() if secant else nullcontext():
         state, outcome = _generic_step(method, context, point, state, secant)

@@ -20,6 +20,7 @@ from .owners import Reader, RowSet, find_sets
 from .uses import Broadcast
 
 MOST_COLUMNS = 1200  # that take a product each
+_FEW_COLUMNS, _FEW_ENTRIES = 64, 2**24  # of a J whose rows failed: no budget has allowed for it
 _BATCH_WORK = 1e8  # of the products that run at once, which their memory follows
 
 
@@ -39,18 +40,16 @@ class Assembly:
         self._sizes = census.sizes
         self._starts = dict(zip(census.sizes, accumulate([0, *census.sizes.values()])))
 
-    def build(
-        self, plan: Plan | None, most_columns: int = MOST_COLUMNS
-    ) -> tuple[Jacobian, Tensor, Plan] | None:
+    def build(self, plan: Plan | None) -> tuple[Jacobian, Tensor, Plan] | None:
         """J, the numbers of its rows among the outputs' entries, and the plan that gave it."""
         try:
-            return self._build(plan, most_columns)
+            return self._build(plan)
         except RuntimeError as error:
             if is_out_of_memory(error):
                 raise
             return None  # an operation has no second derivative, which columns need
 
-    def _build(self, plan: Plan | None, most_columns: int) -> tuple[Jacobian, Tensor, Plan] | None:
+    def _build(self, plan: Plan | None) -> tuple[Jacobian, Tensor, Plan] | None:
         if plan is not None and plan.signature == self._signature and (built := self._by(plan)):
             return built
         sets = []
@@ -62,7 +61,8 @@ class Assembly:
         else:
             if built := self._by(Plan(self._signature, sets)):
                 return built
-        return self._by(Plan(self._signature, None)) if len(self._like) <= most_columns else None
+        small = len(self._like) <= min(_FEW_COLUMNS, _FEW_ENTRIES // self.count)
+        return self._by(Plan(self._signature, None)) if small else None
 
     @cached_property
     def _signature(self) -> list[Any]:

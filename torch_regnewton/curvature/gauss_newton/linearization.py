@@ -65,6 +65,10 @@ class Linearization:
         places = [*self.jacobian.columns.tolist(), *(w.start for w in self.jacobian.weights)]
         if not (ranks.agree(places, x) and places):
             return False
+        assert self.form is not None
+        sets = self.plan.sets
+        further = len(x) if sets is None else sum(map(len, sets)) - len(sets)  # backward passes
+        self.form = Form(self.form.directions, self.form.cost + ranks.largest(further, x))
         self.residuals = torch.cat(self._squares.values).to(x)[self._order]
         self.scales = sizes = self._column_sizes(scales)
         self._norm = torch.ones_like(x) if sizes is None else sizes.where(sizes > 0, sizes.max())

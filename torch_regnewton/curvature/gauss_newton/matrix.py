@@ -28,7 +28,7 @@ def gauss_newton_matrix(split: Split, objective: Objective, like: Tensor) -> Ten
         census, width = Census(objective, [output]), slope.numel() // rows
         if max(width, census.product_columns) > _MAX_WIDTH or slope.is_complex():
             return None
-        if (built := Assembly(census, like).build(None, most_columns=_MAX_WIDTH)) is None:
+        if (built := Assembly(census, like).build(None)) is None:
             return None
         jacobian = built[0].written_out()[built[1].argsort()].view(rows, width, -1)
         units = identity(width, slope)[:, None].expand(-1, rows, -1)
