@@ -1,4 +1,4 @@
-"""The progress bar of `minimize`."""
+"""The progress bar of `minimize` and of a sweep."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,19 +7,24 @@ from .report import Logger, StepReport
 
 
 @contextmanager
-def progress_bar(name: str, shown: bool) -> Iterator[Logger]:
-    """Yields a logger that advances the bar."""
+def progress_bar(name: str, shown: bool, fits: int = 1) -> Iterator[Logger]:
+    """Yields a logger that advances the bar: at each step, or at the end of each of many `fits`."""
     if not shown:
         yield lambda report: None
         return
     from tqdm.auto import tqdm
 
-    # No total: a run usually ends long before max_steps, so a percentage would mislead.
-    with tqdm(desc=name, unit=" steps") as bar:
+    # Steps have no total: a run usually ends long before max_steps, so a share would mislead.
+    with tqdm(
+        desc=name,
+        miniters=0,
+        unit=" steps" if fits == 1 else " fits",
+        total=fits if fits > 1 else None,
+    ) as bar:
 
         def advance(report: StepReport) -> None:
             figures = f"loss={report.loss:.8g}, grad_norm={report.grad_norm:.1e}, {report.status}"
             bar.set_postfix_str(figures, refresh=False)
-            bar.update()
+            bar.update(fits == 1 or report.status != "running")
 
         yield advance

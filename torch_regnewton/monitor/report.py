@@ -1,5 +1,6 @@
 """The record of one step."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -45,6 +46,17 @@ class StepReport:
     curvature: str = "hessian"
     """What the step's last iteration took for G: "secant", "hessian", "gauss-newton", "linear"
     (the tuned path), "differences" or "minibatch"."""
+
+
+@dataclass(frozen=True)
+class SweepReport(StepReport):
+    """An iteration in `linear_model`. Its `grad_norm` is from before the step, and it has no H."""
+
+    C: float = math.nan
+    fit: int = 1
+    """Counts the run's fits from 1."""
+    score: float = math.nan
+    """On the held-out rows, at the end of each fit of a cross-validation."""
 
 
 Logger = Callable[[StepReport], object]

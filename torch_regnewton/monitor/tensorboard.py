@@ -5,7 +5,7 @@ import os
 from dataclasses import asdict
 from typing import Any
 
-from .report import StepReport
+from .report import StepReport, SweepReport
 
 _STATUS_CODES = ("running", "converged", "stalled", "unbounded", "max_steps")
 _CURVATURES = ("hessian", "gauss-newton", "secant", "linear", "differences", "minibatch")
@@ -75,6 +75,11 @@ class TensorBoardLogger:
         for tag, value in scalars.items():
             if not math.isnan(value):
                 self._writer.add_scalar(tag, value, report.step)
+        if isinstance(report, SweepReport) and report.status != "running":
+            ends = {"log10_C": math.log10(report.C), "loss": report.loss, "score": report.score}
+            for name, value in ends.items():
+                if math.isfinite(value):
+                    self._writer.add_scalar(f"regnewton_sweep/{name}", value, report.fit)
         self._flush()  # steps are few and slow, and somebody may be watching
 
     def close(self) -> None:

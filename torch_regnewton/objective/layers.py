@@ -202,7 +202,7 @@ class LayerWatcher:
 
         rows = X if X.dim() == 2 else X.reshape(-1, X.shape[-1])
         with torch.no_grad():
-            if worth_blocking(rows):
+            if worth_blocking(rows, len(matrix)):
                 shape = (*X.shape[:-1], *([len(matrix)] if W.dim() == 2 else []))
                 value = times_rows(matrix, rows).mT.contiguous().view(shape)
                 value = value.clone() if b is None else value + b

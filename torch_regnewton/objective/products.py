@@ -7,11 +7,13 @@ from torch import Tensor
 # CPU BLAS libraries share a thin product badly among threads, but a batch of row blocks well.
 _BLOCKS = 16  # enough to keep a desktop's cores busy
 _MIN_BLOCKED_SIZE = 2**19  # a smaller matrix is done before the threads have started
+_THIN = 6  # rows of a block for each output; with fewer, adding up the blocks costs too much
 
 
-def _blocked_rows(X: Tensor) -> int:
+def _blocked_rows(X: Tensor, outputs: int) -> int:
     suits = X.layout == torch.strided and X.is_cpu and X.dtype != torch.bfloat16
-    if suits and X.numel() >= _MIN_BLOCKED_SIZE and X.is_contiguous():
+    thin = len(X) >= _BLOCKS * _THIN * outputs
+    if suits and thin and X.numel() >= _MIN_BLOCKED_SIZE and X.is_contiguous():
         return len(X) // _BLOCKS * _BLOCKS
     return 0
 
@@ -20,7 +22,7 @@ def times_rows(V: Tensor, X: Tensor) -> Tensor:
     """VXᵀ, of shape (outputs, rows)."""
     if X.layout != torch.strided:
         return _sparse_times(X, V.mT.contiguous()).mT
-    rows = _blocked_rows(X)
+    rows = _blocked_rows(X, len(V))
     if not rows:
         return V @ X.mT
     blocks = X[:rows].view(_BLOCKS, -1, X.shape[1])
@@ -47,7 +49,7 @@ def _sparse_times(X: Tensor, columns: Tensor) -> Tensor:
 
 def combine_rows(U: Tensor, X: Tensor) -> Tensor:
     """UX, of shape (outputs, features), for a dense X and U of shape (outputs, rows)."""
-    rows = _blocked_rows(X)
+    rows = _blocked_rows(X, len(U))
     if not rows:
         return U @ X
     weights = U[:, :rows].unflatten(1, (_BLOCKS, -1)).transpose(0, 1)
@@ -55,6 +57,6 @@ def combine_rows(U: Tensor, X: Tensor) -> Tensor:
     return total if rows == len(X) else total.addmm_(U[:, rows:], X[rows:])
 
 
-def worth_blocking(X: Tensor) -> bool:
+def worth_blocking(X: Tensor, outputs: int) -> bool:
     """Narrow matrices gain less from blocks than transposing their product costs."""
-    return _blocked_rows(X) > 0 and X.shape[1] >= 64
+    return _blocked_rows(X, outputs) > 0 and X.shape[1] >= 64

@@ -38,12 +38,16 @@ class Ranks:
             )
         return cls(process_group)
 
+    @property
+    def size(self) -> int:
+        return 1 if self.group is None else dist.get_world_size(self.group)
+
     def mean(self, tensor: Tensor) -> Tensor:
         if self.group is None:
             return tensor
         total = tensor.clone(memory_format=torch.contiguous_format)
         dist.all_reduce(total, group=self.group)
-        return total / dist.get_world_size(self.group)
+        return total / self.size
 
     def mean_of(self, value: float, like: Tensor) -> float:
         return value if self.group is None else float(self.mean(like.new_tensor([value])))
@@ -57,10 +61,28 @@ class Ranks:
         dist.all_reduce(result := like.new_tensor([value]), dist.ReduceOp.MAX, self.group)
         return float(result)
 
+    def gathered(self, own: Any) -> list[Any]:
+        """Each rank's object."""
+        everyone = [own] * self.size
+        if self.group is not None:
+            dist.all_gather_object(everyone, own, self.group)
+        return everyone
+
     def agree(self, numbers: list[int], like: Tensor) -> bool:
         """Whether all ranks have the same."""
         digest = hash(tuple(numbers)) % 2**23  # exact in float32
         return self.group is None or self.all(self.largest(digest, like) == digest, like)
+
+    @contextmanager
+    def failing_together(self, like: Tensor) -> Iterator[None]:
+        """If one rank refuses its input, all raise, so that none waits for the others."""
+        try:
+            yield
+        except (ValueError, TypeError, MemoryError):
+            self.all(False, like)
+            raise
+        if not self.all(True, like):
+            raise ValueError("Another rank has refused its input. Its error says why.")
 
     @contextmanager
     def discovering(self) -> Iterator[None]:

@@ -1,14 +1,12 @@
 """Which form of a Gauss-Newton step fits in memory, and what it costs."""
 
 import functools
-import os
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from ...linalg.memory import total_memory
 from ...objective.work import LAUNCH, PER_ENTRY
 from .assembly import MOST_COLUMNS
 from .census import Census
@@ -19,7 +17,6 @@ _MOST_BYTES, _SHARE = 2**31, 4  # or a quarter of the device's memory
 _COPIES = 5  # the size of J's factors: twice while they are gathered, and three points' graphs
 _FACTORIZATIONS, _TRIALS, _FIXED_WORK = 1.5, 4, 600 * LAUNCH  # of a usual iteration
 _LAUNCH_BOUND = 1e7  # work, below which a batch of products shares most of the cost of one
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 @dataclass(frozen=True)
@@ -58,13 +55,4 @@ def choose_form(census: Census, like: Tensor, directions: float, shared: bool) -
 @functools.cache
 def _room(device: torch.device) -> int:
     """From the whole memory and not from what is free, so that a run repeats itself."""
-    totals = [_MOST_BYTES * _SHARE]
-    if device.type == "cuda":
-        totals.append(torch.cuda.get_device_properties(device).total_memory)
-    else:
-        with suppress(AttributeError, ValueError, OSError):
-            totals.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        for file in _CONTAINER_LIMITS:
-            with suppress(ValueError, OSError):
-                totals.append(int(Path(file).read_text()))
-    return min(totals) // _SHARE
+    return min(_MOST_BYTES, total_memory(device) // _SHARE)

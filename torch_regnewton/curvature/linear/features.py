@@ -1,5 +1,6 @@
 """The fixed inputs X of a linear layer: cheap copies and column statistics."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -26,6 +27,17 @@ def has_fast_bfloat16(device: torch.device) -> bool:
         return torch.cuda.is_bf16_supported(including_emulation=False)
     capabilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     return device.type == "cpu" and any(map(capabilities.get, ("avx512_bf16", "amx_bf16")))
+
+
+def spread_rows(rows: int, wanted: int, device: torch.device) -> Tensor:
+    """Up to `wanted` row numbers. Golden-ratio steps cover sorted and periodic data alike."""
+    index = torch.arange(min(rows, wanted), device=device)
+    if rows <= wanted:
+        return index
+    stride = int(rows * 0.6180339887)
+    while math.gcd(stride, rows) > 1:
+        stride += 1
+    return (index * stride % rows).sort().values
 
 
 class Features:
@@ -125,12 +137,7 @@ class Features:
         return (self.variance + self.variance.median()).sqrt()
 
     def _sample(self, wanted: int) -> Tensor:
-        rows = len(self.exact)
-        index = torch.arange(min(rows, wanted), device=self.exact.device)
-        if rows <= wanted:
-            return index
-        # Steps of the golden ratio cover sorted and periodic data alike.
-        return (index * (int(rows * 0.6180339887) | 1) % rows).sort().values
+        return spread_rows(len(self.exact), wanted, self.exact.device)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         sample = self.exact.index_select(0, self._sample(_SAMPLE_ROWS))

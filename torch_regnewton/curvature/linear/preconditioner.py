@@ -38,7 +38,7 @@ def full_preconditioner(
     matrix = sampled_gram(features, ranks, weights, metric.mean, wanted)
     matrix.addr_(metric.mean, metric.mean, alpha=shift)
     matrix.diagonal().add_(ridge.mean(0))
-    factor = _cholesky(matrix)
+    factor = safe_cholesky(matrix)
 
     def solve(residual: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(factor, residual.mT, upper=False)
@@ -100,9 +100,9 @@ def worth_decorrelating(features: Features, outputs: int) -> bool:
 
 def _woodbury(diagonal: Tensor, axes: Tensor, head: Tensor) -> Operator:
     """The inverse of diag(diagonalₖ) + axesᵀ·headₖ·axes for each output k."""
-    precision, root = 1 / diagonal, _cholesky(head)
+    precision, root = 1 / diagonal, safe_cholesky(head)
     inner = root.mT @ ((axes * precision[:, None]) @ axes.mT) @ root + identity(len(axes), axes)
-    core = torch.linalg.solve_triangular(_cholesky(inner), root.mT, upper=False)
+    core = torch.linalg.solve_triangular(safe_cholesky(inner), root.mT, upper=False)
 
     def solve(residual: Tensor) -> Tensor:
         scaled = residual * precision
@@ -132,7 +132,7 @@ def _second_moments(scores: Tensor, weights: Tensor) -> Tensor:
     return moments
 
 
-def _cholesky(matrices: Tensor) -> Tensor:
+def safe_cholesky(matrices: Tensor) -> Tensor:
     """Factorize, inflating the diagonal as far as rounding makes necessary."""
     limits = torch.finfo(matrices.dtype)
     diagonal = matrices.diagonal(dim1=-2, dim2=-1)

@@ -1,0 +1,175 @@
+"""The features X in blocks of rows, so that no temporary grows with the data."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...objective.products import combine_rows, times_rows
+from ...objective.ranks import Ranks
+from ..linear.features import spread_rows
+
+_CACHED_ENTRIES = 2**22  # of a block of X: on a CPU it is still in cache for a second product
+_DEVICE_GAIN = 16  # an accelerator prefers few launches to a warm cache
+_SAMPLE_ROWS = 512  # gives a column's scale to a few percent
+FLOAT32_REACH = 1e8  # of an entry
+_FAR_OFF = 100.0  # mean² over variance: beyond this, products lose digits to cancellation
+
+
+def block_rows(width: int, outputs: int, device: torch.device) -> int:
+    entries = _CACHED_ENTRIES * (1 if device.type == "cpu" else _DEVICE_GAIN)
+    return max(1024, entries // max(width, 2 * outputs) // 16 * 16)
+
+
+@contextmanager
+def quiet_csr() -> Iterator[None]:
+    """torch warns that its compressed layout is in beta, which the user has not asked for."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse .* (is in beta|implicitly disabled)")
+        yield
+
+
+class Blocks:
+    """X − offset in the dtype and on the device of `like`. Statistics are means over ranks.
+
+    `chunks` may have any dtype and device. They are converted once if a copy may be `kept`, and
+    otherwise at every use. Only a free bias makes up for an offset, so that needs `may_centre`.
+    """
+
+    is_sparse = False
+
+    def __init__(
+        self,
+        chunks: Sequence[Tensor],
+        outputs: int,
+        like: Tensor,
+        ranks: Ranks,
+        *,
+        may_centre: bool,
+        kept: bool = True,
+    ) -> None:
+        self.like, self.ranks, self.width = like, ranks, chunks[0].shape[1]
+        self.offset: Tensor | None = None
+        self._parts = self._split(chunks, block_rows(self.width, outputs, like.device))
+        self.sizes = [len(part) for part in self._parts]
+        self.height = ranks.mean_of(sum(self.sizes), like)
+        mean, variance = self._moments()
+        limit = _FAR_OFF * (variance + variance.median()).minimum(_FAR_OFF * variance)
+        self.is_far_off = bool(((mean.square() > limit) & (variance > 0)).any())
+        if self.is_far_off and may_centre and not self.is_sparse:
+            self.offset, mean, self.is_far_off = mean, torch.zeros_like(mean), False
+        self.mean, self.variance = mean.to(like.dtype), variance.to(like.dtype)
+        self._ready = False
+        if kept:
+            self._parts, self._ready = list(self), True
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return map(self.__getitem__, range(len(self._parts)))
+
+    def __getitem__(self, number: int) -> Tensor:
+        return self._parts[number] if self._ready else self._converted(self._parts[number])
+
+    def times(self, X: Tensor, W: Tensor) -> Tensor:
+        """WXᵀ for a block X, or for some of its rows."""
+        return times_rows(W, X)
+
+    def combine(self, X: Tensor, U: Tensor) -> Tensor:
+        """UX."""
+        return combine_rows(U, X)
+
+    def sample(self, wanted: int, *columns: Sequence[Tensor]) -> list[Tensor]:
+        """About `wanted` rows of X, and the same entries of each vector in `columns`."""
+        picks = self._picks(wanted)
+        rows = [part.index_select(0, i) for part, i in zip(self._parts, picks)]
+        rows = rows if self._ready else [self._converted(part) for part in rows]
+        others = ([v[i.to(v.device)] for v, i in zip(column, picks)] for column in columns)
+        return [_joined(parts) for parts in (rows, *others)]
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """The variances, where a column that looks constant gets a usual one."""
+        usual = self.variance.where(self.variance > 0, torch.nan).nanmedian().nan_to_num(1.0)
+        return self.variance.where(self.variance > 0, usual)
+
+    def leverages(self, precision: Tensor) -> list[Tensor]:
+        """Σⱼ precisionⱼ·(xⱼ − meanⱼ)² for each row."""
+        rows = max(1, _CACHED_ENTRIES // 16 // self.width) if self.like.is_cpu else max(self.sizes)
+        return [
+            _joined([(part - self.mean).square_() @ precision for part in X.split(rows)])
+            for X in self
+        ]
+
+    def _picks(self, wanted: int) -> list[Tensor]:
+        share = wanted / sum(self.sizes)
+        return [spread_rows(len(p), int(share * len(p)) + 1, p.device) for p in self._parts]
+
+    def _split(self, chunks: Sequence[Tensor], rows: int) -> list[Tensor]:
+        whole = [torch.cat(list(chunks))] if sum(map(len, chunks)) < rows * len(chunks) / 8 else []
+        return [part for chunk in (chunks[1:] and whole) or chunks for part in chunk.split(rows)]
+
+    def _converted(self, part: Tensor) -> Tensor:
+        if self.offset is not None:
+            part = part.to(self.offset.device) - self.offset
+        return part.to(self.like).contiguous()
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """In the wider of the two dtypes, since an offset may need all the digits of X."""
+        picks = self._picks(_SAMPLE_ROWS)
+        sample = _joined([part.index_select(0, i) for part, i in zip(self._parts, picks)])
+        wide = torch.promote_types(sample.dtype, self.like.dtype)
+        sample = sample.to(self.like.device, wide)
+        mean = self.ranks.mean(sample.mean(0))
+        self.spread = sample.sub_(mean).square_().to(self.like.dtype)
+        """(x − mean)² for some rows."""
+        variance = self.ranks.mean(sample.mean(0))
+        return mean, variance.where(variance > (8 * torch.finfo(wide).eps * mean).square(), 0)
+
+
+class SparseBlocks(Blocks):
+    """One block in compressed rows, in memory proportional to its nonzeros."""
+
+    is_sparse = True
+
+    def combine(self, X: Tensor, U: Tensor) -> Tensor:
+        return times_rows(U, self._columns).contiguous()
+
+    def times(self, X: Tensor, W: Tensor) -> Tensor:
+        return times_rows(W, X).contiguous()
+
+    def combine_squares(self, U: Tensor) -> Tensor:
+        """U(X∘X)."""
+        return times_rows(U, self._squares)
+
+    def square_norms(self, precision: Tensor) -> Tensor:
+        """Σⱼ precisionⱼ·xⱼ² for each row."""
+        return times_rows(precision[None], self._row_squares)
+
+    def _split(self, chunks: Sequence[Tensor], rows: int) -> list[Tensor]:
+        with quiet_csr():
+            whole = chunks[0] if len(chunks) == 1 else torch.cat([c.to_sparse() for c in chunks])
+            whole = whole.to_sparse_csr().to(self.like.device, self.like.dtype)
+            self._columns = whole.t().to_sparse_csr()
+            self._squares, self._row_squares = self._columns * self._columns, whole * whole
+        return [whole]
+
+    def _converted(self, part: Tensor) -> Tensor:
+        return part
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        uniform = self.like.new_full((1, self.sizes[0]), 1 / self.height)
+        mean = self.ranks.mean(self.combine(self._parts[0], uniform)[0])
+        variance = self.ranks.mean(self.combine_squares(uniform)[0]) - mean.square()
+        return mean, variance.where(variance > 8 * torch.finfo(mean.dtype).eps * mean.square(), 0)
+
+
+def suits_float32(blocks: Blocks) -> bool:
+    """No product cancels away its digits, and no square of one leaves the range."""
+    size = float((blocks.variance + blocks.mean.square()).max())
+    return not blocks.is_far_off and FLOAT32_REACH**-2 < size < FLOAT32_REACH**2
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -1,0 +1,102 @@
+"""One block's part of the Hessian, from a sample of its terms.
+
+A row's curvature in its margins is c·(diag(p) − ppᵀ), with a term for each rival class. Most terms
+are tiny. Each is kept with a chance in proportion to its size, and scaled up by the inverse, as
+when a graph is sparsified (Spielman and Srivastava 2011).
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .blocks import quiet_csr
+from .loss import Targets
+from .problem import Data
+
+
+class RowSample:
+    """Some rows, each with all its rivals. `terms` holds c·p and `mass` holds c."""
+
+    def __init__(self, data: Data, targets: Targets, terms: Tensor, mass: Tensor) -> None:
+        self._data, self.targets, self._terms = data, targets, terms
+        self._shares = terms / mass.clamp_min(torch.finfo(mass.dtype).tiny)
+        self.weights = torch.addcmul(terms, terms, self._shares, value=-1).clamp_min_(0)
+        """The diagonal of each row's curvature in its logits."""
+        if len(terms) > 1:
+            rest = terms.sum(0, keepdim=True)
+            own = (1 - self._shares.sum(0)).clamp_min_(0) * rest
+            self.weights.scatter_(0, targets.index, own)
+
+    def times(self, X: Tensor, v: Tensor) -> Tensor:
+        moves = self._data.logits(X, v)
+        if len(moves) == 1:
+            return self._data.pull(X, moves.mul_(self.weights))
+        moves = self.targets.relative_(moves)
+        moves -= (self._shares * moves).sum(0)
+        return self._data.pull(X, self.targets.absolute_(moves.mul_(self._terms)))
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """For each output, Σ weight·x and Σ weight."""
+        return self._data.blocks.combine(X, self.weights), self.weights.sum(1)
+
+
+class EntrySample:
+    """Some pairs of a row and a class. A row that has any also has its label."""
+
+    def __init__(self, data: Data, classes: Tensor, rows: Tensor, terms: Tensor, labels: Tensor):
+        """The pairs are sorted by class. At a label, `terms` holds c·p of the label."""
+        self._data, self.classes, self.rows, self._terms = data, classes, rows, terms
+        self._height = len(labels)
+        self.starts = _starts(classes, data.outputs)
+        (own,) = (labels.index_select(0, rows) == classes).nonzero(as_tuple=True)
+        anchors = torch.zeros_like(labels).index_copy_(0, rows[own], own)
+        self._anchors = anchors.index_select(0, rows)
+        mass = self._row_sums(terms)
+        self._shares = terms / mass
+        rest = self._row_sums(terms.index_fill(0, own, 0))
+        others = (mass - terms).index_copy_(0, own, rest[own])  # exact where it is tiny
+        self.weights = others.mul_(self._shares)
+
+        # Sorted by row, the products with the weights read X once and in order.
+        by_row, order = rows.int().sort(stable=True)
+        self._places = torch.empty_like(order).index_copy_(0, order, torch.arange(len(order)))
+        with quiet_csr():
+            self._pattern = torch.sparse_csr_tensor(
+                _starts(by_row, len(labels)),
+                classes.index_select(0, order),
+                terms,
+                (len(labels), data.outputs),
+                check_invariants=False,
+            )
+
+    def times(self, X: Tensor, v: Tensor) -> Tensor:
+        weights, biases = self._data.split(v)
+        moves = torch.sparse.sampled_addmm(self._pattern, X, weights.mT, beta=0).values()
+        moves = moves.index_select(0, self._places)
+        if self._data.has_bias:
+            moves += biases[:, 0].index_select(0, self.classes)
+        return self._data.join(*self._pull(X, self.respond(moves)))
+
+    def respond(self, moves: Tensor) -> Tensor:
+        """The change of the pairs' slopes for this change of their logits."""
+        moves = moves - moves.index_select(0, self._anchors)
+        return moves.sub_(self._row_sums(self._shares * moves)).mul_(self._terms)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self._pull(X, self.weights)
+
+    def _pull(self, X: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        weights = F.embedding_bag(
+            self.rows, X, self.starts[:-1], mode="sum", per_sample_weights=slopes
+        )
+        return weights, slopes.new_zeros(len(weights)).index_add_(0, self.classes, slopes)
+
+    def _row_sums(self, values: Tensor) -> Tensor:
+        """For each pair, the sum over its row."""
+        sums = values.new_zeros(self._height).index_add_(0, self.rows, values)
+        return sums.index_select(0, self.rows)
+
+
+def _starts(sorted_numbers: Tensor, count: int) -> Tensor:
+    """Where each of 0, …, `count` first stands."""
+    return F.pad(torch.bincount(sorted_numbers, minlength=count).cumsum(0), (1, 0))

@@ -1,0 +1,189 @@
+"""What the two estimators share: reading their input, and predicting."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy import sparse, special
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+from torch import Tensor, nn
+
+from ..curvature.logistic.blocks import block_rows
+from ..objective.products import times_rows
+from ..optim.arguments import check_choice
+from .arguments import check_l1_ratio, check_settings
+from .inputs import as_features, as_weights, largest_entry
+from .path import linear_layer
+from .sweep import Settings, Sweep
+from .watcher import Watcher, watching
+
+_SOLVERS = "auto", "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"
+_TINY = 2e4  # rows·features·outputs: every digit takes only milliseconds more
+
+
+class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+    """A subclass has scikit-learn's arguments as attributes, and `fit`."""
+
+    def decision_function(self, X: Any) -> Any:
+        """The logits as an array: (rows, classes), or (rows,) for the second of two classes."""
+        check_is_fitted(self)
+        features = as_features(self._read_features(X, reset=False))
+        largest_entry(features)
+        weight, bias = (part.to(features.device) for part in self._tensors())
+        dtype = torch.promote_types(features.dtype, weight.dtype)
+        rows = block_rows(weight.shape[1], len(weight), features.device)
+        blocks = features.split(rows) if features.layout == torch.strided else [features]
+        logits = [times_rows(weight.to(dtype), block.to(dtype)).mT + bias for block in blocks]
+        return torch.cat(logits).squeeze(1).cpu().numpy()
+
+    def predict(self, X: Any) -> Any:
+        """The likeliest of `classes_` for each row."""
+        logits = self.decision_function(X)
+        return self.classes_[(logits > 0).astype(int) if logits.ndim == 1 else logits.argmax(1)]
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probabilities, with a column for each of `classes_`."""
+        return special.softmax(self._all_logits(X), axis=1)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """The logarithms of `predict_proba`, which stay finite where that is zero."""
+        return special.log_softmax(self._all_logits(X), axis=1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy."""
+        return super().score(X, on_host(y), sample_weight=on_host(sample_weight))
+
+    def to_linear(self) -> nn.Linear:
+        """A layer on the CPU that computes `decision_function`, so one logit for two classes."""
+        check_is_fitted(self)
+        weight, bias = self._tensors()
+        return linear_layer(weight, bias if self.fit_intercept else None)
+
+    def sparsify(self) -> Self:
+        """Keep `coef_` as a SciPy matrix, which is smaller after an L1 penalty."""
+        check_is_fitted(self)
+        self.coef_: Any = sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Keep `coef_` as an array again."""
+        check_is_fitted(self)
+        self.coef_ = self._tensors()[0].numpy()
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def _all_logits(self, X: Any) -> Any:
+        logits = self.decision_function(X)
+        return np.column_stack([np.zeros_like(logits), logits]) if logits.ndim == 1 else logits
+
+    def _tensors(self) -> tuple[Tensor, Tensor]:
+        weight = self.coef_.toarray() if sparse.issparse(self.coef_) else self.coef_
+        return torch.tensor(weight, device="cpu"), torch.tensor(self.intercept_, device="cpu")
+
+    def _settings(self, process_group: Any = None) -> Settings:
+        check_choice("solver", self.solver, _SOLVERS)
+        flag = self.fit_intercept
+        flag = bool(flag) if isinstance(flag, np.bool_) else flag
+        return check_settings(flag, self.tol, self.max_iter, self.device, process_group)
+
+    def _l1_ratio(self, given: Any) -> float:
+        """`penalty` is the older way to say it, and has the last word."""
+        if self.penalty in ("l1", "l2"):
+            return float(self.penalty == "l1")
+        if self.penalty is not None:
+            check_choice("penalty", self.penalty, ("l1", "l2", "elasticnet", "deprecated"))
+        return check_l1_ratio(0.0 if given is None and self.penalty != "elasticnet" else given)
+
+    def _watching(self, fits: int) -> AbstractContextManager[Watcher]:
+        return watching(type(self).__name__, self.logger, bool(self.verbose), fits, _warn)
+
+    @contextmanager
+    def _kept_whole(self) -> Iterator[None]:
+        """If a fit fails or is interrupted, the one before it stays."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _read_features(self, X: Any, reset: bool) -> Any:
+        """A dense tensor, an array or a SciPy matrix, in the dtype that it came in."""
+        if not isinstance(X, Tensor):
+            options = {"accept_sparse": "csr", "ensure_all_finite": False}
+            return validate_data(self, X, reset=reset, **options)
+        X = validate_data(self, as_features(X), reset=reset, skip_check_array=True)
+        if X.layout == torch.strided:
+            return X
+        parts = X.values(), X.col_indices(), X.crow_indices()
+        return sparse.csr_matrix(tuple(map(on_host, parts)), shape=X.shape)
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        X, y = self._read_features(X, reset=True), column_or_1d(on_host(y), warn=True)
+        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+        if len(y) != X.shape[0]:
+            raise ValueError(f"X has {X.shape[0]} rows, but y has {len(y)}. They must be equal.")
+        check_classification_targets(y)
+        return X, y, as_weights(sample_weight, len(y)).numpy()
+
+    def _class_factors(self, totals: Any) -> Any:
+        """From each class's total sample weight."""
+        given, classes = self.class_weight, self.classes_.tolist()
+        if len(classes) < 2:
+            raise ValueError(
+                f"A fit needs at least 2 classes, but y has one class: {classes[0]!r}."
+            )
+        if given is None:
+            return np.ones(len(classes))
+        if isinstance(given, str) and given == "balanced":
+            return totals.sum() / len(classes) / np.where(totals > 0, totals, np.inf)
+        if not isinstance(given, dict):
+            raise ValueError(f'class_weight must be None, "balanced" or a dict, but is {given!r}.')
+        # A fold may lack a class. If some class has no weight either, a key is misspelt.
+        if set(given) - set(classes) and set(classes) - set(given):
+            raise ValueError(f"class_weight has the keys {list(given)}, but y has {classes}.")
+        factors = np.array([given.get(label, 1.0) for label in classes], dtype=float)
+        if not (np.isfinite(factors) & (factors >= 0)).all():
+            raise ValueError(f"class_weight must be finite and zero or more, but is {given!r}.")
+        return factors
+
+    def _solve(self, sweep: Sweep, watcher: Watcher, C: float, l1_ratio: float) -> int:
+        """Fit and keep the weights. Returns the number of iterations."""
+        blocks = sweep.data.blocks
+        tiny = blocks.height * blocks.width * sweep.data.outputs <= _TINY
+        report = watcher.follow(sweep.fit(C, 1 - l1_ratio, l1_ratio, every_digit=tiny))
+        self._keep(sweep)
+        return report.step
+
+    def _keep(self, sweep: Sweep) -> None:
+        dtype = sweep.given_dtype if sweep.given_dtype.is_floating_point else torch.float64
+        self.coef_, self.intercept_ = (part.numpy() for part in sweep.solution(dtype, "cpu"))
+
+
+def on_host(values: Any) -> Any:
+    """scikit-learn reads no tensor that is on a device or has a gradient."""
+    if not isinstance(values, Tensor):
+        return values
+    is_half = values.is_floating_point() and values.element_size() < 4
+    return (values.float() if is_half else values).numpy(force=True)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=5)

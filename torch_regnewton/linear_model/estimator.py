@@ -1,0 +1,96 @@
+"""scikit-learn's `LogisticRegression`, on this package's solver."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from ..objective.ranks import Ranks
+from .arguments import check_C
+from .classifier import LinearClassifier
+from .sweep import Sweep
+
+
+class LogisticRegression(LinearClassifier):
+    """Minimizes C·Σ weight·cross-entropy + (1 − l1_ratio)·‖W‖²/2 + l1_ratio·‖W‖₁, with a free bias.
+
+    X may be an array, a tensor, a sparse matrix or a DataFrame, and y may hold any labels.
+
+    Args:
+        penalty: The older form of `l1_ratio` and `C`: "l2", "l1", "elasticnet", or None for none.
+        C: The inverse strength of the penalty; `inf` for none.
+        l1_ratio: The share of the L1 penalty, from 0 to 1.
+        tol: How far the fit may end above the least objective, relative to that.
+        fit_intercept: Without it, the bias is zero.
+        class_weight: A dict from labels to weights, or "balanced".
+        max_iter: The most Newton iterations.
+        verbose: Show a progress bar.
+        warm_start: Start from the last fit, if it had the same shape.
+        device: Where to compute; by default where X is.
+        logger: Called with a report after each iteration, as a `TensorBoardLogger` is.
+        process_group: Each of its ranks passes its own rows, and all get the same fit.
+        solver, dual, intercept_scaling, random_state, n_jobs: Accepted, and without effect.
+
+    Attributes:
+        classes_, coef_, intercept_, n_iter_, n_features_in_, feature_names_in_: As scikit-learn's.
+
+    >>> model = LogisticRegression(C=10).fit([[0.0], [1.0], [2.0], [3.0]], list("aabb"))
+    >>> model.predict([[0.5], [2.5]]).tolist()
+    ['a', 'b']
+    """
+
+    def __init__(
+        self,
+        penalty: str | None = "deprecated",
+        *,
+        C: float = 1.0,
+        l1_ratio: float | None = 0.0,
+        dual: bool = False,
+        tol: float = 1e-4,
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        random_state: Any = None,
+        solver: str = "auto",
+        max_iter: int = 1000,
+        verbose: int = 0,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        device: Any = None,
+        logger: Any = None,
+        process_group: Any = None,
+    ) -> None:
+        self.penalty, self.C, self.l1_ratio, self.dual, self.tol = penalty, C, l1_ratio, dual, tol
+        self.fit_intercept, self.intercept_scaling = fit_intercept, intercept_scaling
+        self.class_weight, self.random_state, self.solver = class_weight, random_state, solver
+        self.max_iter, self.verbose, self.warm_start = max_iter, verbose, warm_start
+        self.n_jobs, self.device, self.logger = n_jobs, device, logger
+        self.process_group = process_group
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the rows of X. If it raises, the estimator is as it was."""
+        C = math.inf if self.penalty is None else check_C(self.C)
+        l1_ratio, settings = self._l1_ratio(self.l1_ratio), self._settings(self.process_group)
+        ranks = Ranks.given(self.process_group)
+        with self._kept_whole(), self._watching(1) as watcher:
+            with ranks.failing_together(torch.empty(0, device=settings.device_for(X))):
+                X, y, weights = self._read(X, y, sample_weight)
+            self.classes_ = np.unique(np.concatenate(ranks.gathered(np.unique(y))))
+            labels, count = np.searchsorted(self.classes_, y), len(self.classes_)
+            totals = sum(ranks.gathered(np.bincount(labels, weights, minlength=count)))
+            sweep = Sweep(X, labels, weights * self._class_factors(totals)[labels], settings, count)
+            shape = sweep.data.outputs, X.shape[1]
+            if self.warm_start and hasattr(self, "coef_") and self.coef_.shape == shape:
+                sweep.start_from(*self._tensors())
+            self.n_iter_ = np.array([self._solve(sweep, watcher, C, l1_ratio)], dtype=np.int32)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A process group cannot be saved, and predictions need none."""
+        return super().__getstate__() | {"process_group": None}
+
+    def __sklearn_clone__(self) -> Self:
+        alone = super(LogisticRegression, copy.copy(self)).__sklearn_clone__()
+        return alone.set_params(process_group=self.process_group)

@@ -1,0 +1,118 @@
+"""Features, labels and weights as tensors, without a copy where that is possible."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..curvature.logistic.blocks import quiet_csr
+
+_SCANNED_ENTRIES = 2**22
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """From a tensor, an array, a SciPy sparse matrix, a DataFrame or lists."""
+    if isinstance(values, Tensor):
+        tensor = values.detach()
+    elif hasattr(values, "tocsr"):
+        tensor = _from_scipy(values, name)
+    else:
+        tensor = _from_array(np.asarray(values), name)
+    if tensor.is_complex():
+        raise ValueError(f"Complex data not supported: {name} must be real.")
+    return tensor
+
+
+def as_features(X: Any) -> Tensor:
+    features = as_tensor(X, "X")
+    if features.dim() != 2 or 0 in features.shape:
+        raise ValueError(
+            "X must have the shape (rows, features), with at least one of each, but has the shape "
+            f"{tuple(features.shape)}. Reshape your data, as with X.reshape(len(X), -1)."
+        )
+    if features.layout in (torch.strided, torch.sparse_csr):
+        return features
+    with quiet_csr():
+        return features.to_sparse_coo().coalesce().to_sparse_csr()
+
+
+def as_labels(y: Any, rows: int) -> Tensor:
+    labels = _column(y, "y", rows)
+    whole = labels.long()
+    if (whole != labels).any() or whole.min() < 0:
+        raise ValueError(
+            "y must hold class numbers 0, 1, 2, …, and no NaN. Number other labels with "
+            "unique(y, return_inverse=True), or use LogisticRegression, which takes any."
+        )
+    return whole
+
+
+def as_weights(sample_weight: Any, rows: int) -> Tensor:
+    """In float64, on the CPU. One number stands for all rows."""
+    weights = as_tensor(1.0 if sample_weight is None else sample_weight, "sample_weight")
+    weights = weights.expand(rows) if weights.dim() == 0 else weights
+    weights = _column(weights, "sample_weight", rows).cpu().double()
+    if not (weights.isfinite().all() and weights.min() >= 0):
+        raise ValueError("Negative values, NaN and infinity are not allowed in sample_weight.")
+    return weights
+
+
+def largest_entry(X: Tensor) -> float:
+    """Of |X|. It raises if that is not finite."""
+    entries = X if X.layout == torch.strided else X.values()[:, None]
+    if not entries.numel():
+        return 0.0
+    parts = entries.split(max(1, _SCANNED_ENTRIES // entries.shape[1]))
+    ends = [
+        torch.stack((p if p.element_size() > 2 and p.is_floating_point() else p.float()).aminmax())
+        for p in parts
+    ]
+    largest = float(torch.stack(ends).abs().max())
+    if not math.isfinite(largest):
+        raise ValueError(
+            f"X contains {'NaN' if math.isnan(largest) else 'infinity'}. Drop or fill those "
+            "entries first. Features that were stored as float16 overflow above 65504."
+        )
+    return largest
+
+
+def _column(values: Any, name: str, rows: int) -> Tensor:
+    tensor = as_tensor(values, name)
+    if tensor.shape not in ((rows,), (rows, 1)):
+        raise ValueError(
+            f"{name} must have one entry for each of the {rows} rows of X, but has the shape "
+            f"{tuple(tensor.shape)}."
+        )
+    return tensor.reshape(rows)
+
+
+def _from_array(array: Any, name: str) -> Tensor:
+    kind, size = array.dtype.kind, array.dtype.itemsize
+    if (kind not in "bifc" and (kind, size) != ("u", 1)) or (kind == "f" and size > 8):
+        try:
+            array = array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must hold numbers: {error}") from error
+    if not array.dtype.isnative or any(step < 0 or step % array.itemsize for step in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    with warnings.catch_warnings():  # nothing here writes to it
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def _from_scipy(matrix: Any, name: str) -> Tensor:
+    if matrix.ndim != 2:
+        return _from_array(matrix.toarray(), name)
+    matrix = matrix.tocsr()
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    parts = (_from_array(part, name) for part in (matrix.indptr, matrix.indices, matrix.data))
+    pointers, columns, values = (part.contiguous() for part in parts)
+    with quiet_csr():
+        return torch.sparse_csr_tensor(
+            pointers, columns.to(pointers.dtype), values, matrix.shape, check_invariants=False
+        )
