@@ -66,7 +66,9 @@ FIELDS = {
     "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
     "full_preconditioner",
     # RegNewton and CubicNewton.
-    "AdaptiveState": "search forecast evidence minibatch mixed squares",
+    "AdaptiveState": "search forecast evidence minibatch mixed squares logistic",
+    "LogisticState": "refuted gap steps tuning",
+    "Tuning": "M detail doubt rate draws",
     "SquaresState": "first_wait wait lost rival_rate iterations gain cost directions crawled "
     "damping scales plan",
     "Plan": "signature sets",

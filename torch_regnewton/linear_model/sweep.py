@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..curvature.logistic.loss import Targets
 from ..curvature.logistic.problem import Data, Problem
-from ..methods.logistic.newton import Iteration, LogisticNewton
+from ..methods.logistic.newton import Iteration, LogisticNewton, Tuning
 from ..monitor.report import SweepReport
 from ..objective.ranks import Ranks
 from .inputs import as_features, as_labels, as_weights
@@ -133,7 +133,7 @@ class Sweep:
     def _aim(self, problem: Problem, place: float) -> LogisticNewton:
         newton, data = self._newton, self.data
         if newton is None:
-            self._newton = LogisticNewton(problem, x := self._blank(), data.margins(x))
+            self._newton = LogisticNewton(problem, x := self._blank(), data.margins(x), Tuning())
             if self._start is not None:  # as far towards it as is a gain
                 self._newton.search(self._start - x)
             return self._newton
@@ -175,7 +175,7 @@ def _report(
         loss=newton.reading.value / height,
         grad_norm=done.grad_norm / height,
         step_norm=done.step_norm,
-        H=math.nan,
+        H=done.H / height,
         damping=done.damping / height,
         trials=done.trials,
         hvps=done.products,

@@ -7,7 +7,6 @@ from ..curvature.secant.reused import ReusedFactor
 from ..objective.point import Point
 from .adaptive import AdaptiveMethod, SearchState, adaptive_step
 from .context import Outcome, StepContext
-from .learning_rate import has_lr
 from .secant import pair_of, secant_iteration
 
 _TAPED_NEWTON_STEPS = 6  # most fits need no more
@@ -22,11 +21,10 @@ def tuned_step(
     point: Point,
     search: SearchState,
     curvature: LinearCurvature,
-    full_batch: bool,
+    settled: bool,
 ) -> tuple[SearchState, Outcome]:
-    """An objective that may be one batch of many gets no more than one Newton step."""
+    """Unless it is `settled` that the objective is no batch, that is one Newton step."""
     objective = context.objective
-    settled = (context.continued or full_batch) and not has_lr(objective)
     if settled and objective.can_tape:
         with objective.on_tape():
             search, outcome = adaptive_step(method, context, point, search, curvature)

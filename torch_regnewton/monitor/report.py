@@ -50,7 +50,7 @@ class StepReport:
 
 @dataclass(frozen=True)
 class SweepReport(StepReport):
-    """An iteration in `linear_model`. Its `grad_norm` is from before the step, and it has no H."""
+    """An iteration in `linear_model`. Its `grad_norm` is from before the step."""
 
     C: float = math.nan
     fit: int = 1

@@ -106,6 +106,7 @@ class AdaptiveNewton(NewtonOptimizer):
             evidence=state.evidence.leaving(end, careful=False),
             mixed=state.mixed,
             squares=state.squares,
+            logistic=state.logistic,
         )
 
     def _request(self) -> Request:

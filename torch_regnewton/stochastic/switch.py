@@ -6,12 +6,14 @@ from functools import partial
 
 from ..curvature.base import ClosureCurvature
 from ..curvature.hessian import HessianCurvature
+from ..curvature.linear.curvature import LinearCurvature
 from ..curvature.secant.estimate import SecantCurvature
 from ..methods.adaptive import AdaptiveMethod, H_for_length, SearchState, adaptive_step, model_at
 from ..methods.closure_free import Forecast, closure_free_step
 from ..methods.context import Outcome, StepContext
 from ..methods.descent import descend
-from ..methods.learning_rate import scale_by_lr
+from ..methods.learning_rate import has_lr, scale_by_lr
+from ..methods.logistic.closure import LogisticState, logistic_step
 from ..methods.mixed import MixedState, cost_so_far, mixed_step, prefers_secant, suits_own_norm
 from ..methods.squares import SquaresState, squares_step
 from ..methods.stretch import ITERATIONS, Pace
@@ -32,6 +34,7 @@ class AdaptiveState:
     minibatch: MinibatchState | None = None
     mixed: MixedState | None = None
     squares: SquaresState = field(default_factory=SquaresState)
+    logistic: LogisticState = field(default_factory=LogisticState)
 
 
 def expects_minibatch(told: bool | None, state: AdaptiveState, minimizing: bool) -> bool:
@@ -95,14 +98,32 @@ def _full_batch_step(
     if careful:
         return state, _careful_step(method, context, point, state.search, linear)
     if linear is not None:
-        search, outcome = tuned_step(method, context, point, state.search, linear, certain)
-        return replace(state, search=search, mixed=None), outcome
+        return _linear_step(method, context, point, replace(state, mixed=None), linear, certain)
     begun = state.squares.first_wait is not None or (state.mixed and state.mixed.memory.seen)
     if secant and objective.traits.custom_functions and not begun:
         HessianCurvature(objective, point).audit_gradient()
     with objective.on_tape() if secant else nullcontext():
         state, outcome = _generic_step(method, context, point, state, secant)
         return state, replace(outcome, point=objective.confirmed(outcome.point))
+
+
+def _linear_step(
+    method: AdaptiveMethod,
+    context: StepContext,
+    point: Point,
+    state: AdaptiveState,
+    curvature: LinearCurvature,
+    certain: bool,
+) -> tuple[AdaptiveState, Outcome]:
+    """An objective that may be one batch of many gets no more than one Newton step."""
+    settled = (context.continued or certain) and not has_lr(context.objective)
+    logistic = state.logistic if context.continued else LogisticState(state.logistic.refuted)
+    if settled and suits_own_norm(method, context.geometry, context.solver):
+        logistic, outcome = logistic_step(context, point, logistic, curvature)
+        if outcome is not None:
+            return replace(state, search=SearchState(), logistic=logistic), outcome
+    search, outcome = tuned_step(method, context, point, state.search, curvature, settled)
+    return replace(state, search=search, logistic=logistic), outcome
 
 
 def _generic_step(

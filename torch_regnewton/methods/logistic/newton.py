@@ -49,6 +49,8 @@ class Iteration:
     grad_norm: float
     """At its start."""
     step_norm: float
+    H: float
+    """The one for which λ² = H‖g‖*/3, as in a regularized step."""
     damping: float
     products: int
     trials: int
@@ -57,8 +59,8 @@ class Iteration:
 class LogisticNewton:
     """A point x with its margins, which moves towards the minimum of a `problem`."""
 
-    def __init__(self, problem: Problem, x: Tensor, margins: list[Tensor]) -> None:
-        self.x, self.margins, self.tuning = x, margins, Tuning()
+    def __init__(self, problem: Problem, x: Tensor, margins: list[Tensor], tuning: Tuning) -> None:
+        self.x, self.margins, self.tuning = x, margins, tuning
         self._preconditioners = Preconditioners(problem.data)
         self._sampler: Sampler | None = None
         self.aim_at(problem)
@@ -84,7 +86,7 @@ class LogisticNewton:
             rate = min(0.9, max(rate, tuning.rate, 0.25 if 0.8 < length < 1.25 else 0.75))
             gap = doubt * rate / (1 - rate) if gain > 0 else abs(promise / self.reading.value)
             norms = float(slope.norm()), length * float(step.norm())
-            yield Iteration(gain, gap, *norms, damping, products, trials)
+            yield Iteration(gain, gap, *norms, 3 * tuning.M * damping, damping, products, trials)
             if not gain > 0:
                 return
 
