@@ -34,7 +34,10 @@ def test_a_fit_runs_the_backbone_a_few_times_and_ends_as_on_its_features(
     optimizer.minimize(closure_for(optimizer, loss) if backward else loss, gtol=1e-7)
     assert len(backbone.runs) - 1 == sum(report.closure_calls for report in reports)
     direct = []
-    best = method(twin.parameters(), weight_decay=0.01, logger=direct.append).minimize(
+    options = {"weight_decay": 0.01, "logger": direct.append}
+    if isinstance(twin, nn.Linear):  # by default it would be fitted without calls at trial points
+        options["curvature"] = "hessian"
+    best = method(twin.parameters(), **options).minimize(
         lambda: F.cross_entropy(twin(features), y), gtol=1e-7
     )
     assert len(backbone.runs) - 1 <= sum(report.closure_calls for report in direct) / 3

@@ -180,7 +180,7 @@ def _report(
         trials=done.trials,
         hvps=done.products,
         closure_calls=0,
-        min_curvature=math.nan,
+        min_curvature=done.bend / height,
         seconds=seconds,
         status=status,
         converged=status == "converged",

@@ -15,6 +15,7 @@ from ..methods.descent import descend
 from ..methods.learning_rate import has_lr, scale_by_lr
 from ..methods.logistic.closure import LogisticState, logistic_step
 from ..methods.mixed import MixedState, cost_so_far, mixed_step, prefers_secant, suits_own_norm
+from ..methods.precision import negligible_change
 from ..methods.squares import SquaresState, squares_step
 from ..methods.stretch import ITERATIONS, Pace
 from ..methods.tuned import tuned_step
@@ -117,7 +118,8 @@ def _linear_step(
 ) -> tuple[AdaptiveState, Outcome]:
     """An objective that may be one batch of many gets no more than one Newton step."""
     settled = (context.continued or certain) and not has_lr(context.objective)
-    logistic = state.logistic if context.continued else LogisticState(state.logistic.refuted)
+    same_loss = context.loss_jump is not None and abs(context.loss_jump) <= negligible_change(point)
+    logistic = state.logistic if same_loss else LogisticState(state.logistic.refuted)
     if settled and suits_own_norm(method, context.geometry, context.solver):
         logistic, outcome = logistic_step(context, point, logistic, curvature)
         if outcome is not None:

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from ...linalg.operator import Operator, random_normal
-from ..linear.preconditioner import safe_cholesky
 from .problem import Data
 
 _TOWARDS_MEAN = 0.6  # leaves a sixth of the variance between classes, for the rivals' rows
-_RESTRICTED_AXES = 32  # each output needs a factorization of this order
+_FEWEST_AXES, _MOST_AXES = 64, 128
 
 
 @dataclass(frozen=True)
@@ -23,10 +22,11 @@ class Axes:
     leftover: Tensor
 
     @classmethod
-    def of(cls, data: Data) -> "Axes":
+    def of(cls, data: Data, whole: bool) -> "Axes":
         blocks = data.blocks
         ranks, width = blocks.ranks, blocks.width
-        count = width if width <= 128 else min(128, max(64, width // 6))
+        count = min(_MOST_AXES, max(_FEWEST_AXES, width // 6))
+        count = width if whole or width <= _MOST_AXES else count
         rows, labels = blocks.sample(4 * max(count, 256), [t.labels for t in data.targets])
         # Standardizes wide-ranging columns, but lets no nearly constant one claim an axis.
         scale = (blocks.variance + blocks.scale.median()).sqrt()
@@ -35,18 +35,18 @@ class Axes:
             sums = rows.new_zeros(data.outputs, width).index_add_(0, labels, rows)
             counts = torch.bincount(labels, minlength=data.outputs)[:, None]
             rows.sub_((sums / (counts + 1))[labels], alpha=_TOWARDS_MEAN)
-        rows /= len(rows) ** 0.5
+        rows, least = rows.div_(len(rows) ** 0.5), 8 * torch.finfo(rows.dtype).eps
         if count == width:
             variances, directions = torch.linalg.eigh(ranks.mean(rows.mT @ rows))
-            return cls(scale, directions, variances.clamp_min(1e-6 * variances[-1]), scale[:0])
+            return cls(scale, directions, variances.clamp_min(least * variances[-1]), scale[:0])
         directions = random_normal((width, count), rows, seed=2)
         for _ in range(2):
             directions = torch.linalg.qr(ranks.mean(rows.mT @ (rows @ directions))).Q
         scores = rows @ directions
         variances, turn = torch.linalg.eigh(ranks.mean(scores.mT @ scores))
         leftover = ranks.mean(rows.addmm_(scores, directions.mT, alpha=-1).square_().sum(0))
-        leftover = leftover * (width / (width - count)) + 1e-6 * variances[-1]
-        return cls(scale, directions @ turn, variances.clamp_min(1e-6 * variances[-1]), leftover)
+        leftover = leftover * (width / (width - count)) + least * variances[-1]
+        return cls(scale, directions @ turn, variances.clamp_min(least * variances[-1]), leftover)
 
     def inverse(self, totals: Tensor, ridge: Tensor) -> Operator:
         """Of totalₖ·Σ + diag(ridge) for each output k, on matrices with a row for each."""
@@ -63,25 +63,5 @@ class Axes:
         def solve(G: Tensor) -> Tensor:
             scaled = G * root
             return scaled.addmm_((scaled @ directions).mul_(cut), directions.mT).mul_(root)
-
-        return solve
-
-    def restricted_inverse(self, totals: Tensor, ridge: Tensor, mask: Tensor) -> Operator:
-        """The same for each output's entries in `mask`, by Woodbury's formula."""
-        count = min(_RESTRICTED_AXES, len(self.variances))
-        factor = self.directions * self.variances.sqrt() * self.scale[:, None]
-        leftover = factor[:, :-count].square().sum(1)
-        leftover = (
-            leftover + self.leftover * self.scale.square() if len(self.leftover) else leftover
-        )
-        precision, factor = mask / torch.addcmul(ridge, totals, leftover), factor[:, -count:]
-        pairs = (factor[:, :, None] * factor[:, None]).flatten(1)
-        core = ((precision * totals) @ pairs).view(-1, count, count)
-        core.diagonal(dim1=1, dim2=2).add_(1)
-        core = torch.cholesky_inverse(safe_cholesky(core)).mul_(totals[..., None])
-
-        def solve(G: Tensor) -> Tensor:
-            shares = (((G * precision) @ factor)[:, None] @ core)[:, 0]
-            return torch.addmm(G, shares, factor.mT, alpha=-1).mul_(precision)
 
         return solve

@@ -1,11 +1,14 @@
 """The features X in blocks of rows, so that no temporary grows with the data."""
 
+import copy
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from typing import Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...objective.products import combine_rows, times_rows
@@ -80,6 +83,13 @@ class Blocks:
         """UX."""
         return combine_rows(U, X)
 
+    def on_columns(self, columns: Tensor) -> Self:
+        """A copy of some columns, for products and `scale` alone."""
+        part = copy.copy(self)
+        part._parts, part._ready = self._narrowed(part, columns), True
+        part.width, part.scale = len(columns), self.scale[columns]
+        return part
+
     def sample(self, wanted: int, *columns: Sequence[Tensor]) -> list[Tensor]:
         """About `wanted` rows of X, and the same entries of each vector in `columns`."""
         picks = self._picks(wanted)
@@ -101,6 +111,9 @@ class Blocks:
             _joined([(part - self.mean).square_() @ precision for part in X.split(rows)])
             for X in self
         ]
+
+    def _narrowed(self, part: Self, columns: Tensor) -> list[Tensor]:
+        return [X.index_select(1, columns) for X in self]
 
     def _picks(self, wanted: int) -> list[Tensor]:
         share = wanted / sum(self.sizes)
@@ -147,6 +160,17 @@ class SparseBlocks(Blocks):
         """Σⱼ precisionⱼ·xⱼ² for each row."""
         return times_rows(precision[None], self._row_squares)
 
+    def _narrowed(self, part: Self, columns: Tensor) -> list[Tensor]:
+        starts, _, places = entries_of(self._columns, columns)
+        entries = self._columns.col_indices()[places], self._columns.values()[places]
+        shape = len(columns), self.sizes[0]
+        with quiet_csr():
+            part._columns = torch.sparse_csr_tensor(
+                starts.to(entries[0].dtype), *entries, shape, check_invariants=False
+            )
+            part._squares = part._columns * part._columns
+            return [part._columns.t().to_sparse_csr()]
+
     def _split(self, chunks: Sequence[Tensor], rows: int) -> list[Tensor]:
         with quiet_csr():
             whole = chunks[0] if len(chunks) == 1 else torch.cat([c.to_sparse() for c in chunks])
@@ -163,6 +187,15 @@ class SparseBlocks(Blocks):
         mean = self.ranks.mean(self.combine(self._parts[0], uniform)[0])
         variance = self.ranks.mean(self.combine_squares(uniform)[0]) - mean.square()
         return mean, variance.where(variance > 8 * torch.finfo(mean.dtype).eps * mean.square(), 0)
+
+
+def entries_of(X: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of some compressed rows: where each starts, and each entry's row and its place in X."""
+    pointers = X.crow_indices().long()
+    lengths = pointers.diff()[rows]
+    starts, owners = F.pad(lengths.cumsum(0), (1, 0)), torch.repeat_interleave(lengths)
+    places = (pointers[rows] - starts[:-1])[owners]
+    return starts, owners, places.add_(torch.arange(len(owners), device=X.device))
 
 
 def suits_float32(blocks: Blocks) -> bool:

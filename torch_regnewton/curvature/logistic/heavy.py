@@ -7,7 +7,7 @@ from torch.linalg import vecdot
 
 from ...linalg.operator import Operator
 from ..linear.preconditioner import safe_cholesky
-from .blocks import SparseBlocks
+from .blocks import SparseBlocks, entries_of
 
 _MOST_ROWS = 256  # for each output; their factorization then costs about ten products
 _MOST_ENTRIES = 2**24  # of all outputs' factors
@@ -23,14 +23,11 @@ def sparse_spread_inverse(
     means: Tensor,
     totals: Tensor,
     ridge: Tensor,
-    mask: Tensor | None,
 ) -> Operator:
     """Of Σᵢ weightₖᵢ·(xᵢ − meanₖ)(xᵢ − meanₖ)ᵀ + diag(ridge) for each output k."""
     squares = blocks.ranks.mean(blocks.combine_squares(weights))
     spread = torch.addcmul(squares, totals * means, means, value=-1)
     diagonal = spread.maximum(_LEAST_SHARE * squares).add_(ridge)
-    if mask is not None:  # few of a long row's columns are left
-        return (mask / diagonal).contiguous().mul
     leverage = weights * blocks.square_norms(1 / diagonal.mean(0))
     count = int((leverage > _HEAVY).sum(1).max())
     count = min(count, _MOST_ROWS, int((_MOST_ENTRIES / len(weights)) ** 0.5))
@@ -44,12 +41,7 @@ def sparse_spread_inverse(
 
 def _woodbury(X: Tensor, rows: Tensor, roots: Tensor, means: Tensor, precision: Tensor) -> Operator:
     """Of ZᵀZ + diag(1/precision) for each output, where Z = roots·(X[rows] − mean)."""
-    count, pointers = rows.shape[1], X.crow_indices().long()
-    lengths = pointers.diff()[rows.view(-1)]
-    starts = F.pad(lengths.cumsum(0), (1, 0))
-    owner = torch.repeat_interleave(lengths)
-    source = (pointers[rows.view(-1)] - starts[:-1])[owner]
-    source += torch.arange(len(owner), device=X.device)
+    count, (starts, owner, source) = rows.shape[1], entries_of(X, rows.view(-1))
     columns = X.col_indices()[source] + owner // count * X.shape[1]
     values = X.values()[source] * roots.view(-1)[owner]
 

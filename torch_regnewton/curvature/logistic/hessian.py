@@ -1,5 +1,6 @@
 """The gradient and a sampled Hessian, from one pass over the blocks."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.operator import Curvature
+from .blocks import SparseBlocks
 from .loss import Odds, Targets
 from .problem import Data, Problem
 from .samples import EntrySample, RowSample
@@ -135,6 +137,30 @@ class SampledHessian(Curvature):
         self.products += 1
         total = reduce(Tensor.add_, (sample.times(X, v) for sample, X in self.parts()))
         return self.data.blocks.ranks.mean(total).addcmul_(self.problem.ridge, v)
+
+    def on_columns(self, columns: Tensor) -> "SampledHessian":
+        """The same sample, for the weights of some columns and the biases."""
+        part = copy.copy(self)
+        part.problem, part.products = self.problem.on_columns(columns), 0
+        part.data, part._samples = part.problem.data, []
+        part.loss_gradient = self.data.on_columns(self.loss_gradient, columns)
+        for sample, own in self._samples:
+            sample = copy.copy(sample)
+            sample.data = part.data
+            part._samples.append((sample, None if own is None else own.index_select(1, columns)))
+        return part
+
+    def spreads(self) -> Tensor:
+        """For each output, Σ weight·(x − its mean)²."""
+        blocks, (means, totals) = self.data.blocks, self.moments
+        squares = (
+            blocks.combine_squares(sample.weights)
+            if isinstance(blocks, SparseBlocks)
+            else sample.moments(X.square())[0]
+            for sample, X in self.parts()
+        )
+        total = blocks.ranks.mean(reduce(Tensor.add_, squares))
+        return total.addcmul_(totals * means, means, value=-1).clamp_min_(0)
 
     def parts(self) -> Iterator[tuple[RowSample | EntrySample, Tensor]]:
         """Each sample with its rows of X."""

@@ -4,14 +4,12 @@ Output k's block is totalₖ·(meanₖ, 1)(meanₖ, 1)ᵀ, plus the spread of x 
 ridge. Only the spread is approximated.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
 from ...linalg.operator import Operator
-from ..linear.preconditioner import safe_cholesky
+from ..linear.preconditioner import MAX_FULL_WIDTH, safe_cholesky
 from .axes import Axes
 from .blocks import SparseBlocks
 from .heavy import sparse_spread_inverse
@@ -21,6 +19,8 @@ from .samples import RowSample
 
 _MAX_GRAM_WIDTH = 640  # for one output; a factorization then costs some tens of products
 _GRAM_ROWS = 6  # for each column
+_SLOW, _VERY_SLOW = 15, 100  # products in one solve
+_WHOLE_COST = 30  # times width³: the dense products' multiplications that all axes are worth
 _SPANNING = 2.0  # directions that a row of the curvature stands for
 
 
@@ -32,18 +32,20 @@ class Preconditioners:
         limit = _MAX_GRAM_WIDTH if data.outputs == 1 else MAX_BLOCK_WIDTH
         self._by_gram = blocks.width <= limit and not blocks.is_sparse
         self._spread: Operator | None = None
-        self._credit = 0.0
+        self._axes: Axes | None = None
+        self._credit, self._last_products, self._all_products = 0.0, 0, 0
 
     def spend(self, products: int) -> None:
+        """Tell it what the last solve cost."""
         self._credit -= products - 1
+        self._last_products, self._all_products = products, self._all_products + products
 
-    def of(self, hessian: SampledHessian, shift: Tensor, free: Tensor | None = None) -> Operator:
-        """For G + diag(shift) on the `free` entries. All outputs have the same ridge and shift."""
-        data, mask = self._data, None if free is None else self._data.split(free)[0]
-        has_common = data.outputs > 1 and mask is None
+    def of(self, hessian: SampledHessian, shift: Tensor) -> Operator:
+        """For G + diag(shift). All outputs have the same ridge and shift."""
+        data, has_common = self._data, self._data.outputs > 1
         ridge, bias_ridge = (part[:1] for part in data.split(hessian.problem.ridge + shift))
         means, totals = hessian.moments
-        spread = self._spread_inverse(hessian, ridge, mask)
+        spread = self._spread_inverse(hessian, ridge)
         pull = spread(means)
         # Sherman and Morrison's formula, in a form that lets the bias's ridge be zero.
         give = vecdot(means, pull)[:, None].add_(1 / totals)
@@ -71,26 +73,20 @@ class Preconditioners:
         ]
         return solve
 
-    def _spread_inverse(
-        self, hessian: SampledHessian, ridge: Tensor, mask: Tensor | None
-    ) -> Operator:
+    def _spread_inverse(self, hessian: SampledHessian, ridge: Tensor) -> Operator:
         blocks, (means, totals) = self._data.blocks, hessian.moments
         if isinstance(blocks, SparseBlocks):
             ((sample, _),) = hessian.parts()
-            return sparse_spread_inverse(blocks, sample.weights, means, totals, ridge, mask)
+            return sparse_spread_inverse(blocks, sample.weights, means, totals, ridge)
         if not self._by_gram:
             # Few rows span few directions, and in all the others there is only the ridge.
             spanned = min(1.0, _SPANNING * hessian.effective_rows / blocks.width)
-            if mask is None:
-                return self._axes.inverse(totals * spanned, ridge)
-            return self._axes.restricted_inverse(totals, ridge, mask)
-        if self._spread is None or self._credit <= 0 or mask is not None:
-            self._spread, self._credit = self._gram_inverse(hessian, ridge, mask), blocks.width / 40
+            return self._axes_for(spanned).inverse(totals * spanned, ridge)
+        if self._spread is None or self._credit <= 0:
+            self._spread, self._credit = self._gram_inverse(hessian, ridge), blocks.width / 40
         return self._spread
 
-    def _gram_inverse(
-        self, hessian: SampledHessian, ridge: Tensor, mask: Tensor | None
-    ) -> Operator:
+    def _gram_inverse(self, hessian: SampledHessian, ridge: Tensor) -> Operator:
         blocks, (means, totals) = self._data.blocks, hessian.moments
         width = blocks.width
         grams = means.new_zeros(len(means), width, width)
@@ -102,15 +98,19 @@ class Preconditioners:
             grams.baddbmm_(rows.mT, rows)
         grams = blocks.ranks.mean(grams)
         grams.diagonal(dim1=1, dim2=2).add_(ridge)
-        if mask is None:
-            return _inverse(grams)
-        grams.mul_(mask[:, None] & mask[..., None]).diagonal(dim1=1, dim2=2).add_(~mask)
-        solve = _inverse(grams)
-        return lambda G: solve(G * mask)
+        return _inverse(grams)
 
-    @cached_property
-    def _axes(self) -> Axes:
-        return Axes.of(self._data)
+    def _axes_for(self, spanned: float) -> Axes:
+        """The leading ones, until slow solves have cost as much as finding all of them."""
+        data, width = self._data, self._data.blocks.width
+        if self._axes is None:
+            self._axes = Axes.of(data, whole=False)
+        # Where rows are too few to span the features, their correlations are seldom the trouble.
+        slow = self._last_products >= (_SLOW if spanned == 1 else _VERY_SLOW)
+        paid = self._all_products * data.blocks.height * data.outputs >= _WHOLE_COST * width**2
+        if slow and paid and len(self._axes.leftover) and width <= MAX_FULL_WIDTH:
+            self._axes = Axes.of(data, whole=True)
+        return self._axes
 
 
 def _inverse(grams: Tensor) -> Operator:

@@ -1,6 +1,6 @@
 """F(x) = cross-entropy + ½xᵀdiag(ridge)x + tiltᵀx + Σ lassoⱼ|xⱼ| + constant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -38,6 +38,10 @@ class Data:
     def join(self, weights: Tensor, biases: Tensor) -> Tensor:
         flat = weights.reshape(-1)
         return torch.cat([flat, biases.reshape(-1)]) if self.has_bias else flat
+
+    def on_columns(self, x: Tensor, columns: Tensor) -> Tensor:
+        weights, biases = self.split(x)
+        return self.join(weights.index_select(1, columns), biases)
 
     def logits(self, X: Tensor, x: Tensor) -> Tensor:
         weights, biases = self.split(x)
@@ -106,10 +110,28 @@ class Problem:
         value, slope, bend = self._penalty(torch.add(x, step, alpha=length), step, length > 0)
         return Reading(loss + value, along[0] + slope, along[1] + bend, errors, kept)
 
+    def smooth_slope(self, x: Tensor, loss_gradient: Tensor) -> Tensor:
+        """The gradient of F without the lasso."""
+        gradient = torch.addcmul(loss_gradient, self.ridge, x)
+        return gradient if self.tilt is None else gradient.add_(self.tilt)
+
+    def slope_along(self, x: Tensor, loss_gradient: Tensor, step: Tensor) -> float:
+        gradient = self.smooth_slope(x, loss_gradient)
+        if self.lasso is not None:
+            gradient.addcmul_(x.where(x != 0, step).sign_(), self.lasso)
+        return float(gradient @ step)
+
+    def on_columns(self, columns: Tensor) -> "Problem":
+        """With all other weights held at zero."""
+        data = replace(self.data, blocks=self.data.blocks.on_columns(columns))
+        lasso, tilt = (
+            None if v is None else self.data.on_columns(v, columns) for v in (self.lasso, self.tilt)
+        )
+        return Problem(data, self.data.on_columns(self.ridge, columns), lasso, tilt, self.constant)
+
     def slope(self, x: Tensor, loss_gradient: Tensor) -> Tensor:
         """The shortest subgradient of F."""
-        gradient = torch.addcmul(loss_gradient, self.ridge, x)
-        gradient = gradient if self.tilt is None else gradient.add_(self.tilt)
+        gradient = self.smooth_slope(x, loss_gradient)
         if self.lasso is None:
             return gradient
         at_zero = gradient.clamp(-self.lasso, self.lasso).neg_()

@@ -18,7 +18,7 @@ class RowSample:
     """Some rows, each with all its rivals. `terms` holds c·p and `mass` holds c."""
 
     def __init__(self, data: Data, targets: Targets, terms: Tensor, mass: Tensor) -> None:
-        self._data, self.targets, self._terms = data, targets, terms
+        self.data, self.targets, self._terms = data, targets, terms
         self._shares = terms / mass.clamp_min(torch.finfo(mass.dtype).tiny)
         self.weights = torch.addcmul(terms, terms, self._shares, value=-1).clamp_min_(0)
         """The diagonal of each row's curvature in its logits."""
@@ -28,16 +28,16 @@ class RowSample:
             self.weights.scatter_(0, targets.index, own)
 
     def times(self, X: Tensor, v: Tensor) -> Tensor:
-        moves = self._data.logits(X, v)
+        moves = self.data.logits(X, v)
         if len(moves) == 1:
-            return self._data.pull(X, moves.mul_(self.weights))
+            return self.data.pull(X, moves.mul_(self.weights))
         moves = self.targets.relative_(moves)
         moves -= (self._shares * moves).sum(0)
-        return self._data.pull(X, self.targets.absolute_(moves.mul_(self._terms)))
+        return self.data.pull(X, self.targets.absolute_(moves.mul_(self._terms)))
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """For each output, Σ weight·x and Σ weight."""
-        return self._data.blocks.combine(X, self.weights), self.weights.sum(1)
+        return self.data.blocks.combine(X, self.weights), self.weights.sum(1)
 
 
 class EntrySample:
@@ -45,7 +45,7 @@ class EntrySample:
 
     def __init__(self, data: Data, classes: Tensor, rows: Tensor, terms: Tensor, labels: Tensor):
         """The pairs are sorted by class. At a label, `terms` holds c·p of the label."""
-        self._data, self.classes, self.rows, self._terms = data, classes, rows, terms
+        self.data, self.classes, self.rows, self._terms = data, classes, rows, terms
         self._height = len(labels)
         self.starts = _starts(classes, data.outputs)
         (own,) = (labels.index_select(0, rows) == classes).nonzero(as_tuple=True)
@@ -70,12 +70,12 @@ class EntrySample:
             )
 
     def times(self, X: Tensor, v: Tensor) -> Tensor:
-        weights, biases = self._data.split(v)
+        weights, biases = self.data.split(v)
         moves = torch.sparse.sampled_addmm(self._pattern, X, weights.mT, beta=0).values()
         moves = moves.index_select(0, self._places)
-        if self._data.has_bias:
+        if self.data.has_bias:
             moves += biases[:, 0].index_select(0, self.classes)
-        return self._data.join(*self._pull(X, self.respond(moves)))
+        return self.data.join(*self._pull(X, self.respond(moves)))
 
     def respond(self, moves: Tensor) -> Tensor:
         """The change of the pairs' slopes for this change of their logits."""

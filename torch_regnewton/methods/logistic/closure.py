@@ -8,7 +8,7 @@ from ...curvature.linear.curvature import LinearCurvature
 from ...curvature.logistic.recognition import recognize
 from ...objective.point import Point
 from ..context import Outcome, StepContext
-from ..precision import negligible_change
+from ..precision import loss_noise, negligible_change
 from .newton import LogisticNewton, Tuning
 
 # Relative gaps at which a step ends and reports: an answer to use, and then nearly every digit.
@@ -52,7 +52,7 @@ def logistic_step(
         vanished = abs(newton.reading.value) <= _VANISHED * found.problem.data.blocks.height
         if last.gap <= goal or vanished:
             break
-    if not 0 < forecast < math.inf:
+    if not loss_noise(point) < forecast < math.inf:  # it could only add float32's rounding
         return done_with, None
     target, tuning, unit = (
         point.x + found.outward(newton.x - start, point.x),
@@ -68,7 +68,6 @@ def logistic_step(
         objective.move_to(point.x)
         return replace(state, refuted=True), None
     gap = 0.0 if vanished or not last.gain else last.gap
-    outcome = Outcome(
-        end, None, last.H * unit, last.damping * unit, last.trials, curvature=curvature.name
-    )
+    H, damping, bend = (value * unit for value in (last.H, last.damping, last.bend))
+    outcome = Outcome(end, None, H, damping, last.trials, bend, curvature.name)
     return LogisticState(refuted, gap, state.steps + 1, tuning), outcome

@@ -17,7 +17,8 @@ from torch import Tensor
 from ...curvature.logistic.hessian import SampledHessian, Sampler, Sampling
 from ...curvature.logistic.preconditioner import Preconditioners
 from ...curvature.logistic.problem import Problem
-from .direction import free_entries, lasso_direction, newton_direction
+from .direction import newton_direction
+from .lasso import lasso_direction
 from .line import Landing, search_line
 
 _NEAR = 0.03  # relative gain, below which the sample's error is what limits a step
@@ -52,6 +53,8 @@ class Iteration:
     H: float
     """The one for which λ² = H‖g‖*/3, as in a regularized step."""
     damping: float
+    bend: float
+    """The curvature along the step, relative to B."""
     products: int
     trials: int
 
@@ -63,6 +66,10 @@ class LogisticNewton:
         self.x, self.margins, self.tuning = x, margins, tuning
         self._preconditioners = Preconditioners(problem.data)
         self._sampler: Sampler | None = None
+        data = problem.data
+        self._metric = data.join(
+            data.blocks.scale.expand(data.outputs, -1), x.new_ones(data.outputs)
+        )
         self.aim_at(problem)
 
     def aim_at(self, problem: Problem) -> None:
@@ -76,17 +83,20 @@ class LogisticNewton:
             tuning, hessian = self.tuning, self._hessian()
             slope = self.problem.slope(self.x, hessian.loss_gradient)
             step, damping = self._direction(hessian, slope)
-            products = hessian.products
+            products, loss_gradient = hessian.products, hessian.loss_gradient
             del hessian
-            promise = -float(slope @ step)
+            promise = -self.problem.slope_along(self.x, loss_gradient, step)
             length, _, gain, trials = self.search(step, -promise)
+            bend = promise / (float(step @ (self._metric * step)) or math.inf) - damping
             doubt, rate = gain / (abs(self.reading.value) or 1), gain / last_gain
             self.tuning, last_gain = _retuned(tuning, length, doubt, rate), gain
             # The gains to come are taken for a geometric series. An odd length shows a poor model.
             rate = min(0.9, max(rate, tuning.rate, 0.25 if 0.8 < length < 1.25 else 0.75))
             gap = doubt * rate / (1 - rate) if gain > 0 else abs(promise / self.reading.value)
             norms = float(slope.norm()), length * float(step.norm())
-            yield Iteration(gain, gap, *norms, 3 * tuning.M * damping, damping, products, trials)
+            yield Iteration(
+                gain, gap, *norms, 3 * tuning.M * damping, damping, bend, products, trials
+            )
             if not gain > 0:
                 return
 
@@ -132,18 +142,14 @@ class LogisticNewton:
         )
 
     def _direction(self, hessian: SampledHessian, slope: Tensor) -> tuple[Tensor, float]:
-        data, lasso = self.problem.data, self.problem.lasso
-        metric = data.join(data.blocks.scale.expand(data.outputs, -1), slope.new_ones(data.outputs))
+        data, lasso, metric = self.problem.data, self.problem.lasso, self._metric
         floor = 16 * torch.finfo(slope.dtype).eps * self.reading.errors / data.outputs
         damping = max(floor, self.tuning.M * math.sqrt(float(slope @ (slope / metric))))
-        system = hessian, self._preconditioners, slope, metric * damping
         if lasso is None:
-            step = newton_direction(*system)
-        else:
-            free = free_entries(self.x, slope, lasso, metric, data.outputs)
-            step = lasso_direction(*system, self.x, free)
-        self._preconditioners.spend(hessian.products)
-        return step, damping
+            return newton_direction(
+                hessian, self._preconditioners, slope, metric * damping
+            ), damping
+        return lasso_direction(hessian, self.x, slope, metric * damping), damping
 
 
 def _retuned(tuning: Tuning, length: float, doubt: float, rate: float) -> Tuning:

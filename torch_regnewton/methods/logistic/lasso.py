@@ -1,0 +1,98 @@
+"""A proximal Newton step under an L1 penalty, on a working set of columns.
+
+The model is solved by FISTA (Beck and Teboulle 2009) with restarts. A product with the sampled
+Hessian is cheap, and while the iterates are sparse they meet little of the features' correlation.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...curvature.logistic.hessian import SampledHessian
+from ...curvature.logistic.problem import Data
+
+_FEWEST_COLUMNS = 128
+_FEWEST_PRODUCTS, _MOST_PRODUCTS = 6, 400
+_SETTLED = 0.1  # of the model's gain, from the second half of the iterations
+_RELAX = 0.9  # of the Lipschitz estimate, at each iteration
+_POOLED = 0.05  # of a column's usual spread: a class's own rests on few rows
+
+
+def lasso_direction(hessian: SampledHessian, x: Tensor, slope: Tensor, shift: Tensor) -> Tensor:
+    """`slope` is the shortest subgradient at x, and `shift` is added to G's diagonal."""
+    data = hessian.data
+    columns = _working_set(data, x, slope)
+    if columns is None:
+        return _fista(hessian, x, shift)
+    part = hessian.on_columns(columns)
+    move = _fista(part, data.on_columns(x, columns), data.on_columns(shift, columns))
+    hessian.products += part.products
+    step, (weights, biases) = torch.zeros_like(x), part.data.split(move)
+    data.split(step)[0].index_copy_(1, columns, weights)
+    data.split(step)[1].copy_(biases)
+    return step
+
+
+def _working_set(data: Data, x: Tensor, slope: Tensor) -> Tensor | None:
+    """The columns in use, and as many again of those that are pulled hardest. None means all."""
+    used, pull = data.split(x)[0].any(0), data.split(slope)[0].abs().amax(0)
+    count = min(len(used), max(_FEWEST_COLUMNS * _PER ** (data.outputs > 1), 2 * int(used.sum())))
+    pull, columns = pull.masked_fill_(used, math.inf).topk(count, sorted=False)
+    columns = columns[pull > 0].sort().values
+    return columns if 0 < 2 * len(columns) <= len(used) else None
+
+
+_PER = 8
+
+
+def _fista(hessian: SampledHessian, x: Tensor, shift: Tensor) -> Tensor:
+    """In variables whose biases are those at each output's mean row, which uncouples them."""
+    problem, data = hessian.problem, hessian.data
+    assert problem.lasso is not None
+    means, totals = hessian.moments
+    spread = hessian.spreads().addcmul_(totals, data.blocks.scale, value=_POOLED)
+    spread = spread if data.has_bias else spread.addcmul_(totals, means.square())
+    diagonal = data.join(spread, totals).add_(problem.ridge).add_(shift)
+    reach, lasso = 1 / diagonal, problem.lasso
+
+    def uncentred(v: Tensor) -> Tensor:
+        weights, biases = data.split(v)
+        return data.join(weights, biases - (weights * means).sum(1, True)) if data.has_bias else v
+
+    def centred_(g: Tensor) -> Tensor:
+        weights, biases = data.split(g)
+        if data.has_bias:
+            weights.addcmul_(biases, means, value=-1)
+        return g
+
+    gradient = centred_(problem.smooth_slope(x, hessian.loss_gradient))
+    # A point with the model's gradient there: the last iterate, and where momentum leads from it.
+    last = ahead = x, gradient
+    values, L, speed, size = [0.0], 1.0, 0, x.abs()
+    while hessian.products < _MOST_PRODUCTS:
+        aim = torch.addcmul(ahead[0], ahead[1], reach, value=-1 / L)
+        cut = (lasso * reach).div_(L)
+        z = aim - aim.clamp(-cut, cut)
+        plain = uncentred(move := z - ahead[0])
+        change = centred_(hessian(plain).addcmul_(shift, plain))
+        slope = ahead[1] + change
+        value = (z - x) @ (gradient + slope) / 2 + lasso @ z.abs().sub_(size)
+        bend, length, value = torch.stack([move @ change, move @ (diagonal * move), value]).tolist()
+        if not length > 0:
+            break
+        if bend > 1.2 * L * length:
+            L = max(1.5 * L, bend / length)
+            continue
+        if value >= values[-1]:
+            if not speed:
+                break
+            ahead, speed = last, 0
+            continue
+        values.append(value)
+        momentum, speed, L = speed / (speed + 3), speed + 1, L * _RELAX
+        ahead = torch.lerp(last[0], z, 1 + momentum), torch.lerp(last[1], slope, 1 + momentum)
+        last = z, slope
+        if len(values) > _FEWEST_PRODUCTS and values[len(values) // 2] <= (1 - _SETTLED) * value:
+            break
+    return uncentred(last[0] - x)
