@@ -6,7 +6,7 @@ from typing import Any
 
 from ..optim.arguments import check_count, check_flag, check_number
 from .inputs import as_tensor
-from .sweep import Settings
+from .table import Settings
 
 
 def check_settings(

@@ -20,7 +20,8 @@ from ..optim.arguments import check_choice
 from .arguments import check_l1_ratio, check_settings
 from .inputs import as_features, as_weights, largest_entry
 from .path import linear_layer
-from .sweep import Settings, Sweep
+from .sweep import Sweep
+from .table import Settings
 from .watcher import Watcher, watching
 
 _SOLVERS = "auto", "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"
@@ -166,14 +167,14 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def _solve(self, sweep: Sweep, watcher: Watcher, C: float, l1_ratio: float) -> int:
         """Fit and keep the weights. Returns the number of iterations."""
-        blocks = sweep.data.blocks
-        tiny = blocks.height * blocks.width * sweep.data.outputs <= _TINY
+        blocks = sweep.table.data.blocks
+        tiny = blocks.height * blocks.width * sweep.table.outputs <= _TINY
         report = watcher.follow(sweep.fit(C, 1 - l1_ratio, l1_ratio, every_digit=tiny))
         self._keep(sweep)
         return report.step
 
     def _keep(self, sweep: Sweep) -> None:
-        dtype = sweep.given_dtype if sweep.given_dtype.is_floating_point else torch.float64
+        dtype = sweep.table.X.dtype if sweep.table.X.is_floating_point() else torch.float64
         self.coef_, self.intercept_ = (part.numpy() for part in sweep.solution(dtype, "cpu"))
 
 

@@ -14,6 +14,7 @@ from .arguments import check_Cs
 from .classifier import LinearClassifier, on_host
 from .estimator import LogisticRegression
 from .sweep import Sweep
+from .table import Table
 from .watcher import Watcher
 
 
@@ -88,16 +89,15 @@ class LogisticRegressionCV(LinearClassifier):
                 for train, test in folds:
                     held = {} if sample_weight is None else {"sample_weight": weights[test]}
                     score = partial(self._scorer(), X=X[test], y=y[test], **held)
-                    sweep = Sweep(X[train], labels[train], factors[train], settings, len(totals))
-                    tried.append([self._try_all(sweep, ratio, score, watcher) for ratio in ratios])
-                    del sweep, score  # before the next fold is copied
+                    table = Table(X[train], labels[train], factors[train], settings, len(totals))
+                    tried.append([self._try_all(table, ratio, score, watcher) for ratio in ratios])
+                    del table, score  # before the next fold is copied
                 paths, scores, iterations = (
                     np.array([[each[part] for each in fold] for fold in tried]) for part in range(3)
                 )
                 C, ratio = self._choose(paths, scores)
                 if self.refit:
-                    sweep = Sweep(X, labels, factors, settings)
-                    sweep.start_from(*self._tensors())
+                    sweep = Sweep(Table(X, labels, factors, settings), self._tensors())
                     self._solve(sweep, watcher, C, ratio)
             self._publish(C, ratio, paths, scores, iterations)
         return self
@@ -129,17 +129,18 @@ class LogisticRegressionCV(LinearClassifier):
             scorer = make_scorer(log_loss, labels=self.classes_, **options)
         return lambda model, X, y, **held: float(scorer(model, X, y, **held))
 
-    def _try_all(self, sweep: Sweep, ratio: float, score: Any, watcher: Watcher) -> list[Any]:
+    def _try_all(self, table: Table, ratio: float, score: Any, watcher: Watcher) -> list[Any]:
         """The weights with their biases, the scores and the iteration counts, for each C."""
         model = LogisticRegression(fit_intercept=self.fit_intercept, l1_ratio=ratio)
         model.classes_, model.n_features_in_ = self.classes_, self.n_features_in_
+
+        sweep = Sweep(table)
 
         def held_out_score() -> float:
             model._keep(sweep)
             return score(model)
 
         found = {}
-        sweep.forget()
         for C in np.unique(self.Cs_).tolist():
             model.C = C
             report = watcher.follow(sweep.fit(C, 1 - ratio, ratio), held_out_score)

@@ -11,6 +11,7 @@ from ..objective.ranks import Ranks
 from .arguments import check_C
 from .classifier import LinearClassifier
 from .sweep import Sweep
+from .table import Table
 
 
 class LogisticRegression(LinearClassifier):
@@ -80,10 +81,10 @@ class LogisticRegression(LinearClassifier):
             self.classes_ = np.unique(np.concatenate(ranks.gathered(np.unique(y))))
             labels, count = np.searchsorted(self.classes_, y), len(self.classes_)
             totals = sum(ranks.gathered(np.bincount(labels, weights, minlength=count)))
-            sweep = Sweep(X, labels, weights * self._class_factors(totals)[labels], settings, count)
-            shape = sweep.data.outputs, X.shape[1]
-            if self.warm_start and hasattr(self, "coef_") and self.coef_.shape == shape:
-                sweep.start_from(*self._tensors())
+            table = Table(X, labels, weights * self._class_factors(totals)[labels], settings, count)
+            shape = table.outputs, X.shape[1]
+            is_warm = self.warm_start and hasattr(self, "coef_") and self.coef_.shape == shape
+            sweep = Sweep(table, self._tensors() if is_warm else None)
             self.n_iter_ = np.array([self._solve(sweep, watcher, C, l1_ratio)], dtype=np.int32)
         return self
 

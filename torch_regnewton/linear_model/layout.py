@@ -29,19 +29,24 @@ def lay_out(
 ) -> Blocks:
     """In float32 unless that is too coarse for `tol` or for the features."""
     like = torch.empty(0, dtype=torch.float32, device=device)
-    wide = like.to(precise_dtype(device))
     if tol < _FLOAT32_TOL or ranks.all(X.shape.numel() * outputs <= _SMALL, like):
-        like = wide
+        like = like.to(precise_dtype(device))
     with ranks.failing_together(like):
         _check_memory(X, outputs, like)
         in_reach = largest_entry(X) < FLOAT32_REACH
     blocks = _blocks(X, outputs, like, centre, ranks)
-    if like.dtype == wide.dtype or ranks.all(in_reach and suits_float32(blocks), like):
+    if ranks.all(in_reach and suits_float32(blocks), like):
         return blocks
-    del blocks
-    with ranks.failing_together(like):
-        _check_memory(X, outputs, wide)
-    return _blocks(X, outputs, wide, centre, ranks)
+    return widened(blocks, X, outputs, centre) or blocks
+
+
+def widened(blocks: Blocks, X: Tensor, outputs: int, centre: bool) -> Blocks | None:
+    """The same in float64; None if it is already, or if the device or its memory forbid it."""
+    like = blocks.like.to(precise_dtype(blocks.like.device))
+    fits = like.dtype != blocks.like.dtype and bytes_needed(X, outputs, like) <= spare_memory(
+        like.device
+    )
+    return _blocks(X, outputs, like, centre, blocks.ranks) if blocks.ranks.all(fits, like) else None
 
 
 def bytes_needed(X: Tensor, outputs: int, like: Tensor) -> float:

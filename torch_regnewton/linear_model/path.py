@@ -11,6 +11,7 @@ from ..monitor.report import Logger, StepReport
 from ..optim.arguments import check_flag, check_loggers
 from .arguments import check_Cs, check_l1_ratio, check_settings
 from .sweep import Sweep
+from .table import Table
 from .watcher import watching
 
 
@@ -72,16 +73,17 @@ def logistic_path(
     Cs, l1_ratio = check_Cs(Cs), check_l1_ratio(l1_ratio)
     loggers, progress = check_loggers(logger), check_flag("progress", progress)
     settings = check_settings(fit_intercept, tol, max_iter, device, process_group)
-    sweep = Sweep(X, y, sample_weight, settings)
+    table = Table(X, y, sample_weight, settings)
     # The best two rows for a difference w are ∓w/2, whose squares add up to half of w's.
-    is_binary = sweep.data.outputs == 1
+    is_binary = table.outputs == 1
     ridge = (1 - l1_ratio) / (2 if is_binary else 1)
 
     def fits() -> Iterator[LogisticFit]:
+        sweep = Sweep(table)
         with watching("logistic_path", loggers, progress, len(Cs)) as watcher:
             for C in Cs:
                 report = watcher.follow(sweep.fit(C, ridge, l1_ratio))
-                weight, bias = sweep.solution(sweep.given_dtype, sweep.given_device)
+                weight, bias = sweep.solution(table.X.dtype, table.X.device)
                 if is_binary:
                     weight, bias = (torch.cat([-part, part]) / 2 for part in (weight, bias))
                 yield LogisticFit(C, weight, bias, report)

@@ -12,6 +12,7 @@ from ..linalg.operator import Operator
 from .catalogue import bind
 from .pinned import Pinned
 from .sets import Box
+from .sparsity import L1
 from .term import Face, Term, like
 
 
@@ -43,6 +44,12 @@ class Penalty:
     @property
     def is_separable(self) -> bool:
         return all(term.separable for term in self._terms)
+
+    def l1_weights(self, x: Tensor) -> Tensor | None:
+        """For each entry, if ψ is Σ weightᵢ·|xᵢ|."""
+        terms = [term for term in self._terms if type(term) is L1]
+        weights = (like(term.weight, x).expand(p.shape) for term, p in zip(terms, self._parts(x)))
+        return self._join(torch.zeros_like(x), weights) if terms == self._terms else None
 
     def stop_at_corners(self, x: Tensor, y: Tensor, subgradient: Tensor) -> Tensor:
         parts = zip(self._terms, self._parts(x), self._parts(y), self._parts(subgradient))

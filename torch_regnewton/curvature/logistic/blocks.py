@@ -19,6 +19,7 @@ _CACHED_ENTRIES = 2**22  # of a block of X: on a CPU it is still in cache for a 
 _DEVICE_GAIN = 16  # an accelerator prefers few launches to a warm cache
 _SAMPLE_ROWS = 512  # gives a column's scale to a few percent
 FLOAT32_REACH = 1e8  # of an entry
+_FEW_ROWS = 2  # that make up a column's spread in the sample, which then says little of it
 _FAR_OFF = 100.0  # mean² over variance: beyond this, products lose digits to cancellation
 
 
@@ -138,6 +139,16 @@ class Blocks:
         self.spread = sample.sub_(mean).square_().to(self.like.dtype)
         """(x − mean)² for some rows."""
         variance = self.ranks.mean(sample.mean(0))
+        is_rare = sample.amax(0) * _FEW_ROWS >= variance * len(sample)
+        if not self.ranks.all(len(sample) == sum(self.sizes) or not is_rare.any(), self.like):
+            rows = (
+                max(1, _CACHED_ENTRIES // 16 // self.width) if self.like.is_cpu else max(self.sizes)
+            )
+            pieces = (piece.to(mean) for part in self._parts for piece in part.split(rows))
+            total = sum(
+                ((piece - mean).square_().sum(0) for piece in pieces), torch.zeros_like(mean)
+            )
+            variance = self.ranks.mean(total) / self.height
         return mean, variance.where(variance > (8 * torch.finfo(wide).eps * mean).square(), 0)
 
 

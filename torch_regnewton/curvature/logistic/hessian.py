@@ -16,6 +16,7 @@ from .samples import EntrySample, RowSample
 
 _NOISE_SHIFT = 37  # a prime, so that each pass meets the noise in another place
 _NOISE_SHIFTS = 64
+_DRIFT = 30.0
 _EVEN = 3.0  # times the mean: if no row of a sample has more leverage, all count alike
 MAX_BLOCK_WIDTH = 48
 """Up to this many features, each output can afford a matrix of its own."""
@@ -45,6 +46,11 @@ class Sampler:
         on_cpu = blocks.like.is_cpu and not blocks.is_sparse
         self._row_cost = data.outputs + 12  # a thin product is no faster than reading X
         self._takes_pairs = on_cpu and data.outputs > 2 and blocks.width > MAX_BLOCK_WIDTH
+
+    def suits(self, precision: Tensor) -> bool:
+        """Whether the columns still weigh about as they did against each other."""
+        least, most = (precision / self._precision).aminmax()
+        return bool(most <= _DRIFT * least)
 
     def sample(
         self, number: int, terms: Tensor, own: Tensor, sampling: Sampling
@@ -120,6 +126,8 @@ class SampledHessian(Curvature):
         self.problem, self.data, self.products = problem, problem.data, 0
         self._samples: list[tuple[RowSample | EntrySample, Tensor | None]] = []
         data, total = self.data, torch.zeros_like(x)
+        self._squares = torch.zeros_like(data.split(x)[0])
+        """The exact diagonal for the weights, on this rank, if a lasso needs it."""
         for number, (X, targets) in enumerate(zip(data.blocks, data.targets)):
             odds = known[number] if known else Odds.at(margins[number])
             factor = targets.weights / odds.total
@@ -130,7 +138,11 @@ class SampledHessian(Curvature):
                 soft = terms.maximum(least.mul_(targets.weights * sampling.barrier))
             sample, rows = sampler.sample(number, soft, odds.own * factor, sampling)
             self._samples.append((sample, None if rows is None else X.index_select(0, rows)))
-            total += data.pull(X, targets.absolute_(terms.clone()))
+            slopes = targets.absolute_(terms.clone())
+            total += data.pull(X, slopes)
+            if problem.lasso is not None and not data.blocks.is_sparse:
+                shares = slopes.abs_() / targets.weights.clamp_min(torch.finfo(x.dtype).tiny)
+                self._squares += data.blocks.combine(X.square(), slopes.mul_(1 - shares))
         self.loss_gradient = data.blocks.ranks.mean(total)
 
     def __call__(self, v: Tensor) -> Tensor:
@@ -144,14 +156,15 @@ class SampledHessian(Curvature):
         part.problem, part.products = self.problem.on_columns(columns), 0
         part.data, part._samples = part.problem.data, []
         part.loss_gradient = self.data.on_columns(self.loss_gradient, columns)
+        part._squares = self._squares.index_select(1, columns)
         for sample, own in self._samples:
             sample = copy.copy(sample)
             sample.data = part.data
             part._samples.append((sample, None if own is None else own.index_select(1, columns)))
         return part
 
-    def spreads(self) -> Tensor:
-        """For each output, Σ weight·(x − its mean)²."""
+    def spreads(self) -> tuple[Tensor, Tensor]:
+        """For each output Σ weight·(x − its mean)², and what a rare column lacks in the sample."""
         blocks, (means, totals) = self.data.blocks, self.moments
         squares = (
             blocks.combine_squares(sample.weights)
@@ -160,7 +173,8 @@ class SampledHessian(Curvature):
             for sample, X in self.parts()
         )
         total = blocks.ranks.mean(reduce(Tensor.add_, squares))
-        return total.addcmul_(totals * means, means, value=-1).clamp_min_(0)
+        missed = (blocks.ranks.mean(self._squares) / 2).sub_(total).clamp_min_(0)
+        return total.addcmul_(totals * means, means, value=-1).clamp_min_(0), missed
 
     def parts(self) -> Iterator[tuple[RowSample | EntrySample, Tensor]]:
         """Each sample with its rows of X."""

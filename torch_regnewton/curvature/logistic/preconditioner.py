@@ -20,6 +20,7 @@ from .samples import RowSample
 _MAX_GRAM_WIDTH = 640  # for one output; a factorization then costs some tens of products
 _GRAM_ROWS = 6  # for each column
 _SLOW, _VERY_SLOW = 15, 100  # products in one solve
+_THOROUGH_WIDTH = 1024
 _WHOLE_COST = 30  # times width³: the dense products' multiplications that all axes are worth
 _SPANNING = 2.0  # directions that a row of the curvature stands for
 
@@ -33,11 +34,13 @@ class Preconditioners:
         self._by_gram = blocks.width <= limit and not blocks.is_sparse
         self._spread: Operator | None = None
         self._axes: Axes | None = None
+        self.thorough = False
+        """Reuse no factorization, and find all axes unless the features are very many."""
         self._credit, self._last_products, self._all_products = 0.0, 0, 0
 
     def spend(self, products: int) -> None:
         """Tell it what the last solve cost."""
-        self._credit -= products - 1
+        self._credit -= products - 0.75
         self._last_products, self._all_products = products, self._all_products + products
 
     def of(self, hessian: SampledHessian, shift: Tensor) -> Operator:
@@ -82,7 +85,7 @@ class Preconditioners:
             # Few rows span few directions, and in all the others there is only the ridge.
             spanned = min(1.0, _SPANNING * hessian.effective_rows / blocks.width)
             return self._axes_for(spanned).inverse(totals * spanned, ridge)
-        if self._spread is None or self._credit <= 0:
+        if self._spread is None or self._credit <= 0 or self.thorough:
             self._spread, self._credit = self._gram_inverse(hessian, ridge), blocks.width / 40
         return self._spread
 
@@ -108,7 +111,8 @@ class Preconditioners:
         # Where rows are too few to span the features, their correlations are seldom the trouble.
         slow = self._last_products >= (_SLOW if spanned == 1 else _VERY_SLOW)
         paid = self._all_products * data.blocks.height * data.outputs >= _WHOLE_COST * width**2
-        if slow and paid and len(self._axes.leftover) and width <= MAX_FULL_WIDTH:
+        wanted = (slow and paid) or (self.thorough and width <= _THOROUGH_WIDTH)
+        if wanted and len(self._axes.leftover) and width <= MAX_FULL_WIDTH:
             self._axes = Axes.of(data, whole=True)
         return self._axes
 

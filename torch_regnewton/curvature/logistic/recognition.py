@@ -53,7 +53,9 @@ def recognize(curvature: LinearCurvature) -> Recognized | None:
     ranks, calls, like = objective.ranks, point.backward.live_layers, curvature.rows.weights
     ridge, bias_ridge = packing.split(curvature.ridge)
     even = all(torch.allclose(part, part[:1], rtol=1e-4, atol=0) for part in (ridge, bias_ridge))
-    gain = _gain(calls) if even and curvature.convex else None
+    lasso = None if objective.penalty is None else objective.penalty.l1_weights(point.x)
+    suits = even and curvature.convex and (objective.penalty is None or lasso is not None)
+    gain = _gain(calls) if suits else None
     found = None if gain is None else _targets(curvature, calls, gain)
     if not ranks.all(found is not None, like) or found is None or gain is None:
         return None
@@ -61,6 +63,7 @@ def recognize(curvature: LinearCurvature) -> Recognized | None:
     has_excess = not ranks.all(excess is None, like)
     # A bias that is pulled somewhere cannot make up for an offset.
     may_centre = packing.has_bias and not bias_ridge.any()
+    may_centre &= lasso is None or not packing.split(lasso)[1].any()
     X = curvature.design.features.exact
     kind = Blocks if X.layout == torch.strided else SparseBlocks
     blocks = kind([X], packing.outputs, like, ranks, may_centre=may_centre)
@@ -76,7 +79,9 @@ def recognize(curvature: LinearCurvature) -> Recognized | None:
         pull = ranks.mean(sum(map(data.pull, blocks, slopes), data.zeros()))
         tilt = pull if tilt is None else tilt + pull
     ridges = (data.join(ridge, bias_ridge) / (unit * gain**2)).to(like)
-    problem = Problem(data, ridges, tilt=None if tilt is None else tilt / unit)
+    if lasso is not None:
+        lasso = (data.join(*packing.split(lasso)) / (unit * gain)).to(like)
+    problem = Problem(data, ridges, lasso, None if tilt is None else tilt / unit)
     margins_by_block = [part.contiguous() for part in margins.split(blocks.sizes, 1)]
     return Recognized(problem, margins_by_block, unit, gain, packing)
 

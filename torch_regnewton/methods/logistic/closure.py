@@ -9,7 +9,8 @@ from ...curvature.logistic.recognition import recognize
 from ...objective.point import Point
 from ..context import Outcome, StepContext
 from ..precision import loss_noise, negligible_change
-from .newton import LogisticNewton, Tuning
+from .newton import LogisticNewton
+from .tuning import Tuning
 
 # Relative gaps at which a step ends and reports: an answer to use, and then nearly every digit.
 # The last digits and the verdict are left to Newton steps on the closure itself.
@@ -35,7 +36,7 @@ def logistic_step(
     objective = context.objective
     goals = _FLOAT64_GOALS if point.eps < 1e-10 else _FLOAT32_GOALS
     goal = next((goal for goal in goals if goal < state.gap), None)
-    if state.refuted or goal is None or state.steps >= _MOST_STEPS or objective.penalty is not None:
+    if state.refuted or goal is None or state.steps >= _MOST_STEPS:
         return state, None
     done_with = replace(state, gap=0.0)
     if (found := recognize(curvature)) is None:
@@ -45,7 +46,7 @@ def logistic_step(
     if found.problem.tilt is not None:  # gaps are relative, so F must have the closure's level
         level = point.loss / found.unit - newton.reading.value
         newton.aim_at(replace(found.problem, constant=level))
-    start, forecast = newton.x, 0.0
+    forecast = 0.0
     for last in islice(newton.iterations(), _ITERATIONS):
         objective.hvps += last.products
         forecast += last.gain * found.unit
@@ -54,12 +55,8 @@ def logistic_step(
             break
     if not loss_noise(point) < forecast < math.inf:  # it could only add float32's rounding
         return done_with, None
-    target, tuning, unit = (
-        point.x + found.outward(newton.x - start, point.x),
-        newton.tuning,
-        found.unit,
-    )
-    del newton, found, start  # before the closure needs the memory
+    target, tuning, unit = found.outward(newton.x, point.x), newton.tuning, found.unit
+    del newton, found  # before the closure needs the memory
 
     end, noise = objective.evaluate(target), negligible_change(point)
     gain = point.loss - end.loss if end.finite else -math.inf

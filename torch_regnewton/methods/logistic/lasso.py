@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from ...curvature.logistic.hessian import SampledHessian
-from ...curvature.logistic.problem import Data
+from ...curvature.logistic.problem import Data, Problem
 
 _FEWEST_COLUMNS = 128
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 6, 400
-_SETTLED = 0.1  # of the model's gain, from the second half of the iterations
-_RELAX = 0.9  # of the Lipschitz estimate, at each iteration
-_POOLED = 0.05  # of a column's usual spread: a class's own rests on few rows
+# A solve ends at this share of its first residual, once the second half of its iterations has
+# added no more than this share to its gain.
+_TOLERANCE, _SETTLED = 0.12, 0.3
+_RELAX = 0.95  # of the Lipschitz estimate, at each iteration
+_SMALL_LOGIT = 1e-3  # a weight that adds less counts as this large
+_POOLED = 0.2  # of a column's usual spread: a class's own rests on few rows
 
 
 def lasso_direction(hessian: SampledHessian, x: Tensor, slope: Tensor, shift: Tensor) -> Tensor:
@@ -34,16 +37,21 @@ def lasso_direction(hessian: SampledHessian, x: Tensor, slope: Tensor, shift: Te
     return step
 
 
+def smoothing(problem: Problem, x: Tensor, metric: Tensor) -> Tensor:
+    """The curvature of a parabola that touches the lasso at each column's largest weight."""
+    assert problem.lasso is not None
+    data, sizes = problem.data, x.abs() + _SMALL_LOGIT * metric.rsqrt()
+    parts = (part.amin(0, True).expand_as(part) for part in data.split(problem.lasso / sizes))
+    return data.join(*parts)
+
+
 def _working_set(data: Data, x: Tensor, slope: Tensor) -> Tensor | None:
     """The columns in use, and as many again of those that are pulled hardest. None means all."""
     used, pull = data.split(x)[0].any(0), data.split(slope)[0].abs().amax(0)
-    count = min(len(used), max(_FEWEST_COLUMNS * _PER ** (data.outputs > 1), 2 * int(used.sum())))
+    count = min(len(used), max(_FEWEST_COLUMNS, 2 * int(used.sum())))
     pull, columns = pull.masked_fill_(used, math.inf).topk(count, sorted=False)
     columns = columns[pull > 0].sort().values
     return columns if 0 < 2 * len(columns) <= len(used) else None
-
-
-_PER = 8
 
 
 def _fista(hessian: SampledHessian, x: Tensor, shift: Tensor) -> Tensor:
@@ -51,18 +59,21 @@ def _fista(hessian: SampledHessian, x: Tensor, shift: Tensor) -> Tensor:
     problem, data = hessian.problem, hessian.data
     assert problem.lasso is not None
     means, totals = hessian.moments
-    spread = hessian.spreads().addcmul_(totals, data.blocks.scale, value=_POOLED)
-    spread = spread if data.has_bias else spread.addcmul_(totals, means.square())
+    spread, missed = hessian.spreads()
+    shift = shift + data.join(missed, torch.zeros_like(totals))
+    spread.addcmul_(totals, data.blocks.scale, value=_POOLED)
+    centres = data.has_bias and not data.split(problem.lasso)[1].any()
+    spread = spread if centres else spread.addcmul_(totals, means.square())
     diagonal = data.join(spread, totals).add_(problem.ridge).add_(shift)
     reach, lasso = 1 / diagonal, problem.lasso
 
     def uncentred(v: Tensor) -> Tensor:
         weights, biases = data.split(v)
-        return data.join(weights, biases - (weights * means).sum(1, True)) if data.has_bias else v
+        return data.join(weights, biases - (weights * means).sum(1, True)) if centres else v
 
     def centred_(g: Tensor) -> Tensor:
         weights, biases = data.split(g)
-        if data.has_bias:
+        if centres:
             weights.addcmul_(biases, means, value=-1)
         return g
 
@@ -70,6 +81,7 @@ def _fista(hessian: SampledHessian, x: Tensor, shift: Tensor) -> Tensor:
     # A point with the model's gradient there: the last iterate, and where momentum leads from it.
     last = ahead = x, gradient
     values, L, speed, size = [0.0], 1.0, 0, x.abs()
+    first = 0.0
     while hessian.products < _MOST_PRODUCTS:
         aim = torch.addcmul(ahead[0], ahead[1], reach, value=-1 / L)
         cut = (lasso * reach).div_(L)
@@ -90,9 +102,12 @@ def _fista(hessian: SampledHessian, x: Tensor, shift: Tensor) -> Tensor:
             ahead, speed = last, 0
             continue
         values.append(value)
+        residual = L * L * length
         momentum, speed, L = speed / (speed + 3), speed + 1, L * _RELAX
         ahead = torch.lerp(last[0], z, 1 + momentum), torch.lerp(last[1], slope, 1 + momentum)
         last = z, slope
-        if len(values) > _FEWEST_PRODUCTS and values[len(values) // 2] <= (1 - _SETTLED) * value:
+        first = first or residual
+        settled = values[len(values) // 2] <= (1 - _SETTLED) * value
+        if settled and residual <= _TOLERANCE**2 * first and len(values) > _FEWEST_PRODUCTS:
             break
     return uncentred(last[0] - x)

@@ -8,7 +8,7 @@ on the margins, which costs no product with X.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -18,28 +18,14 @@ from ...curvature.logistic.hessian import SampledHessian, Sampler, Sampling
 from ...curvature.logistic.preconditioner import Preconditioners
 from ...curvature.logistic.problem import Problem
 from .direction import newton_direction
-from .lasso import lasso_direction
+from .lasso import lasso_direction, smoothing
 from .line import Landing, search_line
+from .tuning import Tuning, estimated_gap
 
-_NEAR = 0.03  # relative gain, below which the sample's error is what limits a step
-_GROWTH, _MOST_DETAIL = 1.3, 30.0  # of the sample from then on
-_LEAST_M = 1e-6
+_CAUTION = 4  # on the gap, where gains come unevenly
+_FEWEST_TERMS = 8  # for each output and unit of detail, however strong the ridge
 # A long step wakes rivals that have no curvature yet. While gains are large, both allow for that.
 _BLEND, _BARRIER = 0.2, 0.1
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """What an iteration learns from those before it."""
-
-    M: float = 1e-4
-    detail: float = 3.0
-    """Sampled terms for each direction in which the data outweigh the ridge."""
-    doubt: float = 1.0
-    """The last gain relative to F, or a guess of the next."""
-    rate: float = 0.0
-    """The last gain over the one before; zero if there are no two."""
-    draws: int = 0
 
 
 @dataclass(frozen=True)
@@ -47,8 +33,11 @@ class Iteration:
     gain: float
     gap: float
     """An estimate of how far F is still above its least value, relative to F."""
+    is_blind: bool
+    """Along collinear features it may have missed a gain, which `gap` would not show."""
     grad_norm: float
     """At its start."""
+    length: float
     step_norm: float
     H: float
     """The one for which λ² = H‖g‖*/3, as in a regularized step."""
@@ -66,39 +55,39 @@ class LogisticNewton:
         self.x, self.margins, self.tuning = x, margins, tuning
         self._preconditioners = Preconditioners(problem.data)
         self._sampler: Sampler | None = None
-        data = problem.data
-        self._metric = data.join(
-            data.blocks.scale.expand(data.outputs, -1), x.new_ones(data.outputs)
-        )
+        self.is_careful = False
         self.aim_at(problem)
 
     def aim_at(self, problem: Problem) -> None:
         """Go on with other penalties."""
         self.problem, self.reading = problem, problem.read(self.x, self.margins)
+        data = problem.data
+        # The ridge's pull on the weights of an almost empty column must not swamp ‖g‖*.
+        metric = data.join(
+            data.blocks.scale.expand(data.outputs, -1), self.x.new_ones(data.outputs)
+        )
+        self._metric = metric.add_(problem.ridge, alpha=1 / data.blocks.height)
 
     def iterations(self) -> Iterator[Iteration]:
         """They end where F stops falling."""
-        last_gain = math.inf
-        while True:
-            tuning, hessian = self.tuning, self._hessian()
-            slope = self.problem.slope(self.x, hessian.loss_gradient)
-            step, damping = self._direction(hessian, slope)
-            products, loss_gradient = hessian.products, hessian.loss_gradient
-            del hessian
-            promise = -self.problem.slope_along(self.x, loss_gradient, step)
-            length, _, gain, trials = self.search(step, -promise)
-            bend = promise / (float(step @ (self._metric * step)) or math.inf) - damping
-            doubt, rate = gain / (abs(self.reading.value) or 1), gain / last_gain
-            self.tuning, last_gain = _retuned(tuning, length, doubt, rate), gain
-            # The gains to come are taken for a geometric series. An odd length shows a poor model.
-            rate = min(0.9, max(rate, tuning.rate, 0.25 if 0.8 < length < 1.25 else 0.75))
-            gap = doubt * rate / (1 - rate) if gain > 0 else abs(promise / self.reading.value)
-            norms = float(slope.norm()), length * float(step.norm())
-            yield Iteration(
-                gain, gap, *norms, 3 * tuning.M * damping, damping, bend, products, trials
-            )
-            if not gain > 0:
-                return
+        last_gain, eps = math.inf, torch.finfo(self.x.dtype).eps
+        while last_gain > 0:
+            tuning, has_lasso = self.tuning, self.problem.lasso is not None
+            # FISTA crawls along collinear features, and a smoothed step leaves no zeros.
+            extra = self._move(smoothed=True).gain if has_lasso and self.is_careful else 0.0
+            done = self._move(smoothed=not has_lasso)
+            gain, size = done.gain + extra, abs(self.reading.value) or 1.0
+            stifled = done.bend < done.damping
+            self.tuning = tuning.after(done.length, stifled, gain / size, gain / last_gain, eps)
+            gap = estimated_gap(tuning, self.tuning, done.length, stifled)
+            gap *= _CAUTION if self.is_careful else 1
+            yield replace(done, gain=gain, gap=gap if gain else done.gap)
+            last_gain = gain
+
+    def take_care(self) -> None:
+        """From now on, spare no cost to see along collinear features."""
+        self.is_careful, self._preconditioners.thorough = True, True
+        self.tuning = replace(self.tuning, M=torch.finfo(self.x.dtype).eps, rate=0.0)
 
     def search(self, step: Tensor, slope: float | None = None) -> Landing:
         """Move to about the least F along `step`, if that leads down."""
@@ -123,36 +112,55 @@ class LogisticNewton:
         total = max(self.reading.errors / data.outputs, 1e-30)
         scale, ridge = data.blocks.scale, data.split(problem.ridge)[0][0]
         precision = 1 / (total * scale + ridge)
-        self._sampler = self._sampler or Sampler(data, precision)
-        share = (
-            1.0
-            if problem.lasso is None
-            else min(1.0, 0.05 + 4 * float((self.x != 0).sum()) / len(self.x))
-        )
-        rate = tuning.detail * (share * float(scale @ precision) + 8 / total)
-        doubt = min(1.0, tuning.doubt)
-        barrier = (
-            _BARRIER * doubt * abs(self.reading.value) / data.blocks.height
-            if data.blocks.is_sparse and tuning.draws
-            else 0.0
-        )
+        if self._sampler is None or not self._sampler.suits(precision):
+            self._sampler = Sampler(data, precision)
+        directions, doubt, barrier = float(scale @ precision), min(1.0, tuning.doubt), 0.0
+        if problem.lasso is not None:  # only the support counts, and what may join it
+            directions *= min(1.0, 0.05 + 4 * int(self.x.count_nonzero()) / len(self.x))
+        if data.blocks.is_sparse and tuning.draws:
+            barrier = _BARRIER * doubt * abs(self.reading.value) / data.blocks.height
+        rate = tuning.detail * (directions + _FEWEST_TERMS / total)
         sampling = Sampling(rate, _BLEND * doubt, tuning.draws, barrier)
         return SampledHessian(
             problem, self.x, self.margins, self.reading.odds, self._sampler, sampling
         )
 
-    def _direction(self, hessian: SampledHessian, slope: Tensor) -> tuple[Tensor, float]:
-        data, lasso, metric = self.problem.data, self.problem.lasso, self._metric
+    def _move(self, smoothed: bool) -> Iteration:
+        """Its gap is what the slope promised."""
+        problem, hessian, metric, M = self.problem, self._hessian(), self._metric, self.tuning.M
+        data, slope = problem.data, problem.slope(self.x, hessian.loss_gradient)
         floor = 16 * torch.finfo(slope.dtype).eps * self.reading.errors / data.outputs
-        damping = max(floor, self.tuning.M * math.sqrt(float(slope @ (slope / metric))))
-        if lasso is None:
-            return newton_direction(
-                hessian, self._preconditioners, slope, metric * damping
-            ), damping
-        return lasso_direction(hessian, self.x, slope, metric * damping), damping
-
-
-def _retuned(tuning: Tuning, length: float, doubt: float, rate: float) -> Tuning:
-    M = 4 * tuning.M if length < 0.3 else max(tuning.M / 4, _LEAST_M) if length > 0.9 else tuning.M
-    growth = _GROWTH * (2 if rate > 0.3 else 1) if doubt < _NEAR else 1
-    return Tuning(M, min(tuning.detail * growth, _MOST_DETAIL), doubt, rate, tuning.draws + 1)
+        damping = max(floor, M * math.sqrt(float(slope @ (slope / metric))))
+        shift = metric * damping
+        if problem.lasso is None:
+            is_blind = bool((data.split(shift > problem.ridge)[0]).any())
+        else:
+            is_blind = bool(
+                (
+                    data.split(slope.abs() > problem.lasso / 2 + problem.ridge * self.x.abs())[0]
+                ).any()
+            )
+        if smoothed:
+            shift = shift if problem.lasso is None else shift + smoothing(problem, self.x, metric)
+            step = newton_direction(hessian, self._preconditioners, slope, shift)
+        else:
+            step = lasso_direction(hessian, self.x, slope, shift)
+        promise, products = (
+            -problem.slope_along(self.x, hessian.loss_gradient, step),
+            hessian.products,
+        )
+        del hessian  # before the search needs the memory
+        end = self.search(step, -promise)
+        return Iteration(
+            gain=end.gain,
+            gap=abs(promise) / (abs(self.reading.value) or 1),
+            is_blind=is_blind,
+            grad_norm=float(slope.norm()),
+            length=end.length,
+            step_norm=end.length * float(step.norm()),
+            H=3 * M * damping,
+            damping=damping,
+            bend=promise / (float(step @ (metric * step)) or math.inf) - damping,
+            products=products,
+            trials=end.trials,
+        )
