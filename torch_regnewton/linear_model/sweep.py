@@ -16,6 +16,7 @@ from .table import Table
 
 _SAFETY = 0.4  # of tol, since the gap is an estimate
 _ORDER = 2  # of the polynomial that guesses the next fit
+_PATIENCE = 25  # iterations; few fits need more unless float32 holds them back
 _VANISHED = 1e-10  # mean loss: without a penalty, separable classes have no minimum
 
 
@@ -44,7 +45,11 @@ class Sweep:
             status = self._status(done, number, every_digit)
             if math.inf == C and loss <= _VANISHED:
                 status = "converged"
-            elif status in ("converged", "stalled") and done.is_blind and not newton.is_careful:
+            elif (
+                done.is_blind
+                and not newton.is_careful
+                and (status != "running" or number >= _PATIENCE)
+            ):
                 newton = self._with_care(newton, ridge / C, lasso / C)
                 iterations = newton.iterations()
                 status = "running" if number < table.settings.max_iter else "max_steps"

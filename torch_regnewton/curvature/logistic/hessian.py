@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...linalg.operator import Curvature
@@ -149,6 +150,15 @@ class SampledHessian(Curvature):
         self.products += 1
         total = reduce(Tensor.add_, (sample.times(X, v) for sample, X in self.parts()))
         return self.data.blocks.ranks.mean(total).addcmul_(self.problem.ridge, v)
+
+    def dense(self, like: Tensor) -> Tensor:
+        if self.data.outputs > 1 or self.data.blocks.is_sparse:
+            return super().dense(like)
+        matrix = like.new_zeros(len(like), len(like))
+        for sample, X in self.parts():
+            rows = F.pad(X, (0, int(self.data.has_bias)), value=1)
+            matrix.addmm_(rows.mT * sample.weights, rows)
+        return self.data.blocks.ranks.mean(matrix) + self.problem.ridge.diag()
 
     def on_columns(self, columns: Tensor) -> "SampledHessian":
         """The same sample, for the weights of some columns and the biases."""

@@ -2,6 +2,7 @@
 
 The model is solved by FISTA (Beck and Teboulle 2009) with restarts. A product with the sampled
 Hessian is cheap, and while the iterates are sparse they meet little of the features' correlation.
+Where it is slow all the same, a small model is factorized instead.
 """
 
 import math
@@ -10,7 +11,9 @@ import torch
 from torch import Tensor
 
 from ...curvature.logistic.hessian import SampledHessian
-from ...curvature.logistic.problem import Data, Problem
+from ...curvature.logistic.problem import Data
+from ...linalg.operator import precise_dtype
+from ...subproblem.dense_lasso import dense_lasso
 
 _FEWEST_COLUMNS = 128
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 6, 400
@@ -18,31 +21,46 @@ _FEWEST_PRODUCTS, _MOST_PRODUCTS = 6, 400
 # added no more than this share to its gain.
 _TOLERANCE, _SETTLED = 0.12, 0.3
 _RELAX = 0.95  # of the Lipschitz estimate, at each iteration
-_SMALL_LOGIT = 1e-3  # a weight that adds less counts as this large
+_MOST_DENSE = 1024  # weights, for which G can be formed and factorized
+_DENSE_COST = 50  # in products, beside about one for each column of G
 _POOLED = 0.2  # of a column's usual spread: a class's own rests on few rows
 
 
-def lasso_direction(hessian: SampledHessian, x: Tensor, slope: Tensor, shift: Tensor) -> Tensor:
-    """`slope` is the shortest subgradient at x, and `shift` is added to G's diagonal."""
-    data = hessian.data
-    columns = _working_set(data, x, slope)
-    if columns is None:
-        return _fista(hessian, x, shift)
-    part = hessian.on_columns(columns)
-    move = _fista(part, data.on_columns(x, columns), data.on_columns(shift, columns))
-    hessian.products += part.products
-    step, (weights, biases) = torch.zeros_like(x), part.data.split(move)
-    data.split(step)[0].index_copy_(1, columns, weights)
-    data.split(step)[1].copy_(biases)
-    return step
+class LassoSolver:
+    """Remembers whether FISTA has proved slow."""
 
+    is_slow = False
 
-def smoothing(problem: Problem, x: Tensor, metric: Tensor) -> Tensor:
-    """The curvature of a parabola that touches the lasso at each column's largest weight."""
-    assert problem.lasso is not None
-    data, sizes = problem.data, x.abs() + _SMALL_LOGIT * metric.rsqrt()
-    parts = (part.amin(0, True).expand_as(part) for part in data.split(problem.lasso / sizes))
-    return data.join(*parts)
+    def direction(self, hessian: SampledHessian, x: Tensor, slope: Tensor, shift: Tensor) -> Tensor:
+        """`slope` is the shortest subgradient at x, and `shift` is added to G's diagonal."""
+        data = hessian.data
+        if (columns := _working_set(data, x, slope)) is None:
+            return self._solve(hessian, x, shift)
+        part = hessian.on_columns(columns)
+        move = self._solve(part, data.on_columns(x, columns), data.on_columns(shift, columns))
+        hessian.products += part.products
+        step, (weights, biases) = torch.zeros_like(x), part.data.split(move)
+        data.split(step)[0].index_copy_(1, columns, weights)
+        data.split(step)[1].copy_(biases)
+        return step
+
+    def _solve(self, hessian: SampledHessian, x: Tensor, shift: Tensor) -> Tensor:
+        problem, (spread, missed) = hessian.problem, hessian.spreads()
+        assert problem.lasso is not None
+        shift = shift + hessian.data.join(missed, torch.zeros_like(hessian.moments[1]))
+        is_small = len(x) <= _MOST_DENSE
+        if not (is_small and self.is_slow):
+            limit = min(
+                _MOST_PRODUCTS, _DENSE_COST + len(x) // (2 if hessian.data.outputs == 1 else 1)
+            )
+            step = _fista(hessian, x, shift, spread, limit)
+            self.is_slow = hessian.products >= limit
+            if not (is_small and self.is_slow):
+                return step
+        matrix = hessian.dense(x)
+        matrix.diagonal().add_(shift)
+        model = matrix, problem.smooth_slope(x, hessian.loss_gradient), problem.lasso, x
+        return dense_lasso(*(part.to(precise_dtype(x.device)) for part in model)).to(x)
 
 
 def _working_set(data: Data, x: Tensor, slope: Tensor) -> Tensor | None:
@@ -54,13 +72,11 @@ def _working_set(data: Data, x: Tensor, slope: Tensor) -> Tensor | None:
     return columns if 0 < 2 * len(columns) <= len(used) else None
 
 
-def _fista(hessian: SampledHessian, x: Tensor, shift: Tensor) -> Tensor:
+def _fista(hessian: SampledHessian, x: Tensor, shift: Tensor, spread: Tensor, limit: int) -> Tensor:
     """In variables whose biases are those at each output's mean row, which uncouples them."""
     problem, data = hessian.problem, hessian.data
     assert problem.lasso is not None
     means, totals = hessian.moments
-    spread, missed = hessian.spreads()
-    shift = shift + data.join(missed, torch.zeros_like(totals))
     spread.addcmul_(totals, data.blocks.scale, value=_POOLED)
     centres = data.has_bias and not data.split(problem.lasso)[1].any()
     spread = spread if centres else spread.addcmul_(totals, means.square())
@@ -82,7 +98,7 @@ def _fista(hessian: SampledHessian, x: Tensor, shift: Tensor) -> Tensor:
     last = ahead = x, gradient
     values, L, speed, size = [0.0], 1.0, 0, x.abs()
     first = 0.0
-    while hessian.products < _MOST_PRODUCTS:
+    while hessian.products < limit:
         aim = torch.addcmul(ahead[0], ahead[1], reach, value=-1 / L)
         cut = (lasso * reach).div_(L)
         z = aim - aim.clamp(-cut, cut)

@@ -18,7 +18,7 @@ from ...curvature.logistic.hessian import SampledHessian, Sampler, Sampling
 from ...curvature.logistic.preconditioner import Preconditioners
 from ...curvature.logistic.problem import Problem
 from .direction import newton_direction
-from .lasso import lasso_direction, smoothing
+from .lasso import LassoSolver
 from .line import Landing, search_line
 from .tuning import Tuning, estimated_gap
 
@@ -55,7 +55,7 @@ class LogisticNewton:
         self.x, self.margins, self.tuning = x, margins, tuning
         self._preconditioners = Preconditioners(problem.data)
         self._sampler: Sampler | None = None
-        self.is_careful = False
+        self._lasso, self.is_careful = LassoSolver(), False
         self.aim_at(problem)
 
     def aim_at(self, problem: Problem) -> None:
@@ -72,21 +72,19 @@ class LogisticNewton:
         """They end where F stops falling."""
         last_gain, eps = math.inf, torch.finfo(self.x.dtype).eps
         while last_gain > 0:
-            tuning, has_lasso = self.tuning, self.problem.lasso is not None
-            # FISTA crawls along collinear features, and a smoothed step leaves no zeros.
-            extra = self._move(smoothed=True).gain if has_lasso and self.is_careful else 0.0
-            done = self._move(smoothed=not has_lasso)
-            gain, size = done.gain + extra, abs(self.reading.value) or 1.0
+            tuning, done = self.tuning, self._move()
+            gain, size = done.gain, abs(self.reading.value) or 1.0
             stifled = done.bend < done.damping
             self.tuning = tuning.after(done.length, stifled, gain / size, gain / last_gain, eps)
             gap = estimated_gap(tuning, self.tuning, done.length, stifled)
-            gap *= _CAUTION if self.is_careful else 1
-            yield replace(done, gain=gain, gap=gap if gain else done.gap)
+            gap *= _CAUTION if self.is_careful or self._lasso.is_slow else 1
+            yield replace(done, gap=gap) if gain else done
             last_gain = gain
 
     def take_care(self) -> None:
         """From now on, spare no cost to see along collinear features."""
         self.is_careful, self._preconditioners.thorough = True, True
+        self._lasso.is_slow = True
         self.tuning = replace(self.tuning, M=torch.finfo(self.x.dtype).eps, rate=0.0)
 
     def search(self, step: Tensor, slope: float | None = None) -> Landing:
@@ -125,7 +123,7 @@ class LogisticNewton:
             problem, self.x, self.margins, self.reading.odds, self._sampler, sampling
         )
 
-    def _move(self, smoothed: bool) -> Iteration:
+    def _move(self) -> Iteration:
         """Its gap is what the slope promised."""
         problem, hessian, metric, M = self.problem, self._hessian(), self._metric, self.tuning.M
         data, slope = problem.data, problem.slope(self.x, hessian.loss_gradient)
@@ -133,34 +131,28 @@ class LogisticNewton:
         damping = max(floor, M * math.sqrt(float(slope @ (slope / metric))))
         shift = metric * damping
         if problem.lasso is None:
-            is_blind = bool((data.split(shift > problem.ridge)[0]).any())
-        else:
-            is_blind = bool(
-                (
-                    data.split(slope.abs() > problem.lasso / 2 + problem.ridge * self.x.abs())[0]
-                ).any()
-            )
-        if smoothed:
-            shift = shift if problem.lasso is None else shift + smoothing(problem, self.x, metric)
             step = newton_direction(hessian, self._preconditioners, slope, shift)
+            unsure = shift > problem.ridge
         else:
-            step = lasso_direction(hessian, self.x, slope, shift)
+            step = self._lasso.direction(hessian, self.x, slope, shift)
+            unsure = slope.abs() > problem.lasso / 2 + problem.ridge * self.x.abs()
         promise, products = (
             -problem.slope_along(self.x, hessian.loss_gradient, step),
             hessian.products,
         )
         del hessian  # before the search needs the memory
         end = self.search(step, -promise)
+        bend = promise / (float(step @ (metric * step)) or math.inf) - damping
         return Iteration(
             gain=end.gain,
             gap=abs(promise) / (abs(self.reading.value) or 1),
-            is_blind=is_blind,
+            is_blind=(self._lasso.is_slow and bend < damping) or bool(data.split(unsure)[0].any()),
             grad_norm=float(slope.norm()),
             length=end.length,
             step_norm=end.length * float(step.norm()),
             H=3 * M * damping,
             damping=damping,
-            bend=promise / (float(step @ (metric * step)) or math.inf) - damping,
+            bend=bend,
             products=products,
             trials=end.trials,
         )
