@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients, keeping a sketch of the path it took."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -31,9 +32,13 @@ def conjugate_gradients(
     preconditioner: Operator,
     tolerance: float,
     max_iterations: int,
+    may_stop: Callable[[list[float]], bool] | None = None,
 ) -> Path:
-    """Solve (G + shift·B)s = rhs to a relative residual, measured in the preconditioner's norm."""
-    path = Path()
+    """Solve (G + shift·B)s = rhs to a relative residual, measured in the preconditioner's norm.
+
+    `may_stop` has a veto. It gets what each iteration has gained on the quadratic.
+    """
+    path, gains = Path(), []
     residual = rhs
     direction = preconditioner(residual)
     energy = first_energy = residual @ direction
@@ -58,7 +63,9 @@ def conjugate_gradients(
         else:
             path.legs[-1].addcmul_(length, direction)
             path.products[-1].addcmul_(length, product)
-        if progress <= tolerance**2:
+        if may_stop is not None:
+            gains.append(length * energy / 2)
+        if progress <= tolerance**2 and (may_stop is None or may_stop(read(*gains))):
             break
         direction = torch.addcmul(preconditioned, new_energy / energy, direction)
         energy = new_energy

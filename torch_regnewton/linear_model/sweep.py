@@ -15,7 +15,7 @@ from ..monitor.report import SweepReport
 from .table import Table
 
 _SAFETY = 0.4  # of tol, since the gap is an estimate
-_ORDER = 2  # of the polynomial that guesses the next fit
+_FURTHEST = 3.0  # a guess's distance from the fit before last, over the last fit's
 _PATIENCE = 25  # iterations; few fits need more unless float32 holds them back
 _VANISHED = 1e-10  # mean loss: without a penalty, separable classes have no minimum
 
@@ -26,7 +26,7 @@ class Sweep:
         self.table, self._start = table, start
         self._newton: LogisticNewton | None = None
         self._trail: list[tuple[float, Tensor]] = []
-        """log C and x of the last fits."""
+        """log C and x of the last two fits."""
 
     def solution(self, dtype: torch.dtype, device: Any) -> tuple[Tensor, Tensor]:
         assert self._newton is not None
@@ -38,7 +38,7 @@ class Sweep:
         """Minimize C·Σ weight·loss + ridge·‖W‖²/2 + lasso·‖W‖₁. The last report has the status."""
         started, table, number, status = time.perf_counter(), self.table, 0, "running"
         newton = self._aim(table.problem(ridge / C, lasso / C), math.log(C))
-        iterations = newton.iterations()
+        iterations = newton.iterations(_SAFETY * table.settings.tol)
         while status == "running":
             done, number = next(iterations), number + 1
             loss = newton.reading.value / table.data.blocks.height
@@ -51,11 +51,11 @@ class Sweep:
                 and (status != "running" or number >= _PATIENCE)
             ):
                 newton = self._with_care(newton, ridge / C, lasso / C)
-                iterations = newton.iterations()
+                iterations = newton.iterations(_SAFETY * table.settings.tol)
                 status = "running" if number < table.settings.max_iter else "max_steps"
             yield _report(newton, done, number, C, status, time.perf_counter() - started)
             started = time.perf_counter()
-        self._trail = [*self._trail[-_ORDER:], (math.log(C), newton.x)]
+        self._trail = [*self._trail[-1:], (math.log(C), newton.x)]
 
     def _status(self, done: Iteration, number: int, every_digit: bool) -> str:
         settings, eps = self.table.settings, torch.finfo(self.table.data.blocks.like.dtype).eps
@@ -97,17 +97,12 @@ class Sweep:
 
 
 def _extrapolated(trail: list[tuple[float, Tensor]], place: float) -> Tensor | None:
-    """Lagrange's polynomial in log C, through as many of the last fits as lead up to `place`."""
-    for count in range(len(trail), 1, -1):
-        places = [known for known, _ in trail[-count:]]
-        gaps = [b - a for a, b in zip(places, [*places[1:], place])]
-        if all(math.isfinite(gap) and gap * gaps[-1] > gaps[-1] ** 2 / 4 for gap in gaps):
-            guess = torch.zeros_like(trail[-1][1])
-            for own, x in trail[-count:]:
-                others = (other for other in places if other != own)
-                guess.add_(x, alpha=math.prod((place - other) / (own - other) for other in others))
-            return guess
-    return None
+    """Linearly in log C. A higher order would magnify the fits' own errors."""
+    if len(trail) < 2:
+        return None
+    (older, first), (newer, last) = trail
+    reach = (place - older) / (newer - older) if newer != older else math.nan
+    return torch.lerp(first, last, min(reach, _FURTHEST)) if reach > 0 else None
 
 
 def _report(

@@ -47,7 +47,7 @@ def logistic_step(
         level = point.loss / found.unit - newton.reading.value
         newton.aim_at(replace(found.problem, constant=level))
     forecast = 0.0
-    for last in islice(newton.iterations(), _ITERATIONS):
+    for last in islice(newton.iterations(goal), _ITERATIONS):
         objective.hvps += last.products
         forecast += last.gain * found.unit
         vanished = abs(newton.reading.value) <= _VANISHED * found.problem.data.blocks.height

@@ -8,12 +8,25 @@ from ...geometry import EUCLIDEAN
 from ...linalg.cg import conjugate_gradients
 
 _TOLERANCE = 0.3  # about the error of the sample
+_NOT_LAST = 5.0  # times the goal
+_SETTLED, _NEGLIGIBLE = 0.15, 0.1  # of the total gain or of the goal, for a solve's second half
 _MAX_PRODUCTS = 200  # by then a new point, with new curvature, gains more
 
 
 def newton_direction(
-    hessian: SampledHessian, preconditioners: Preconditioners, gradient: Tensor, shift: Tensor
+    hessian: SampledHessian,
+    preconditioners: Preconditioners,
+    gradient: Tensor,
+    shift: Tensor,
+    goal: float,
 ) -> Tensor:
+    """`goal` is a gain that would end the fit."""
+
+    def may_stop(gains: list[float]) -> bool:
+        """A small residual can hide much along flat directions. The last solve must not."""
+        total, recent = sum(gains), sum(gains[len(gains) // 2 :])
+        return total > _NOT_LAST * goal or recent <= max(_SETTLED * total, _NEGLIGIBLE * goal)
+
     if not gradient.any():
         return gradient
     path = conjugate_gradients(
@@ -24,6 +37,7 @@ def newton_direction(
         preconditioner=preconditioners.of(hessian, shift),
         tolerance=_TOLERANCE,
         max_iterations=_MAX_PRODUCTS,
+        may_stop=may_stop,
     )
     preconditioners.spend(hessian.products)
     legs = path.legs[:-1] if path.indefinite and len(path.legs) > 1 else path.legs

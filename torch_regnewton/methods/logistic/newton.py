@@ -68,11 +68,11 @@ class LogisticNewton:
         )
         self._metric = metric.add_(problem.ridge, alpha=1 / data.blocks.height)
 
-    def iterations(self) -> Iterator[Iteration]:
-        """They end where F stops falling."""
+    def iterations(self, goal: float) -> Iterator[Iteration]:
+        """They end where F stops falling. `goal` is the gap at which the caller will stop."""
         last_gain, eps = math.inf, torch.finfo(self.x.dtype).eps
         while last_gain > 0:
-            tuning, done = self.tuning, self._move()
+            tuning, done = self.tuning, self._move(goal * abs(self.reading.value))
             gain, size = done.gain, abs(self.reading.value) or 1.0
             stifled = done.bend < done.damping
             self.tuning = tuning.after(done.length, stifled, gain / size, gain / last_gain, eps)
@@ -123,7 +123,7 @@ class LogisticNewton:
             problem, self.x, self.margins, self.reading.odds, self._sampler, sampling
         )
 
-    def _move(self) -> Iteration:
+    def _move(self, goal: float) -> Iteration:
         """Its gap is what the slope promised."""
         problem, hessian, metric, M = self.problem, self._hessian(), self._metric, self.tuning.M
         data, slope = problem.data, problem.slope(self.x, hessian.loss_gradient)
@@ -131,7 +131,7 @@ class LogisticNewton:
         damping = max(floor, M * math.sqrt(float(slope @ (slope / metric))))
         shift = metric * damping
         if problem.lasso is None:
-            step = newton_direction(hessian, self._preconditioners, slope, shift)
+            step = newton_direction(hessian, self._preconditioners, slope, shift, goal)
             unsure = shift > problem.ridge
         else:
             step = self._lasso.direction(hessian, self.x, slope, shift)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 _NEAR = 0.03  # relative gain, below which the sample's error is what limits a step
-_GROWTH, _MOST_DETAIL = 1.3, 30.0  # of the sample from then on
+_GROWTH, _MOST_DETAIL = 1.3, 10.0  # of the sample from then on
 _SHORT, _FAR = 0.5, 0.3  # a step length and a relative gain
 _REPAIR, _EXACT = 4.0, 1e6  # of the detail
 _FAST, _SLOW, _CRAWLING = 0.25, 0.75, 0.9  # ratios of one gain to the last
