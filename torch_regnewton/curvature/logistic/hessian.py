@@ -1,12 +1,12 @@
 """The gradient and a sampled Hessian, from one pass over the blocks."""
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ...linalg.operator import Curvature
@@ -17,6 +17,8 @@ from .samples import EntrySample, RowSample
 
 _NOISE_SHIFT = 37  # a prime, so that each pass meets the noise in another place
 _NOISE_SHIFTS = 64
+_SMALL = 2e6  # work of a product, below which drawing a sample costs more than it saves
+_ROW_GAIN = 3  # on the rate: beside a pass over all of X, a product with some rows is cheap
 _DRIFT = 30.0
 _EVEN = 3.0  # times the mean: if no row of a sample has more leverage, all count alike
 MAX_BLOCK_WIDTH = 48
@@ -46,6 +48,7 @@ class Sampler:
         self.pair_cost = 4 + 500 / blocks.width
         on_cpu = blocks.like.is_cpu and not blocks.is_sparse
         self._row_cost = data.outputs + 12  # a thin product is no faster than reading X
+        self._takes_all = blocks.is_sparse or blocks.height * blocks.width * self._row_cost < _SMALL
         self._takes_pairs = on_cpu and data.outputs > 2 and blocks.width > MAX_BLOCK_WIDTH
 
     def suits(self, precision: Tensor) -> bool:
@@ -65,9 +68,9 @@ class Sampler:
         if sampling.blend:
             own, terms = torch.add(own, rest, alpha=sampling.blend), terms * (1 - sampling.blend)
             rest = rest * (1 - sampling.blend)
-        if data.blocks.is_sparse or sampling.rate == torch.inf:
+        if self._takes_all:
             return RowSample(data, targets, terms, own + rest), None
-        rates = self._leverages[number] * sampling.rate
+        rates = self._leverages[number] * (sampling.rate * (1 if self._takes_pairs else _ROW_GAIN))
         noise = self._noise[sampling.draw % _NOISE_SHIFTS * _NOISE_SHIFT :]
         chances = (rest * rates).clamp_max_(1)
         if self._takes_pairs:
@@ -151,14 +154,22 @@ class SampledHessian(Curvature):
         total = reduce(Tensor.add_, (sample.times(X, v) for sample, X in self.parts()))
         return self.data.blocks.ranks.mean(total).addcmul_(self.problem.ridge, v)
 
+    @property
+    def dense_work(self) -> float:
+        """The multiplications of `dense`; infinite if it has to take a product for each column."""
+        blocks, size = self.data.blocks, len(self.loss_gradient)
+        by_rows = all(isinstance(sample, RowSample) for sample, _ in self._samples)
+        rows = sum(sample.weights.shape[-1] for sample, _ in self._samples)
+        work = size * size * (rows + size / 3) if by_rows and not blocks.is_sparse else math.inf
+        return blocks.ranks.largest(work, blocks.like)
+
     def dense(self, like: Tensor) -> Tensor:
-        if self.data.outputs > 1 or self.data.blocks.is_sparse:
+        if self.dense_work == math.inf:
             return super().dense(like)
-        matrix = like.new_zeros(len(like), len(like))
-        for sample, X in self.parts():
-            rows = F.pad(X, (0, int(self.data.has_bias)), value=1)
-            matrix.addmm_(rows.mT * sample.weights, rows)
-        return self.data.blocks.ranks.mean(matrix) + self.problem.ridge.diag()
+        parts = (s.matrix(X) for s, X in self.parts() if isinstance(s, RowSample))
+        matrix = self.data.blocks.ranks.mean(reduce(Tensor.add_, parts))
+        matrix.diagonal().add_(self.problem.ridge)
+        return matrix
 
     def on_columns(self, columns: Tensor) -> "SampledHessian":
         """The same sample, for the weights of some columns and the biases."""

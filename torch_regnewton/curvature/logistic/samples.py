@@ -18,7 +18,7 @@ class RowSample:
     """Some rows, each with all its rivals. `terms` holds c·p and `mass` holds c."""
 
     def __init__(self, data: Data, targets: Targets, terms: Tensor, mass: Tensor) -> None:
-        self.data, self.targets, self._terms = data, targets, terms
+        self.data, self.targets, self._terms, self._mass = data, targets, terms, mass
         self._shares = terms / mass.clamp_min(torch.finfo(mass.dtype).tiny)
         self.weights = torch.addcmul(terms, terms, self._shares, value=-1).clamp_min_(0)
         """The diagonal of each row's curvature in its logits."""
@@ -34,6 +34,22 @@ class RowSample:
         moves = self.targets.relative_(moves)
         moves -= (self._shares * moves).sum(0)
         return self.data.pull(X, self.targets.absolute_(moves.mul_(self._terms)))
+
+    def matrix(self, X: Tensor) -> Tensor:
+        rows = F.pad(X, (0, 1), value=1) if self.data.has_bias else X
+        if len(self._terms) == 1:
+            return (rows.mT * self.weights) @ rows
+        # Two classes are coupled by −c·p·p′, and each has a block of its own.
+        outputs, wide = len(self._terms), rows.shape[1]
+        own = (1 - self._shares.sum(0, keepdim=True)).clamp_min_(0)
+        roots = (self._terms * self._shares).scatter_(0, self.targets.index, self._mass * own * own)
+        spread = (roots.sqrt_().mT[:, :, None] * rows[:, None]).flatten(1)
+        matrix = (spread.mT @ spread).neg_().view(outputs, wide, outputs, wide)
+        blocks = (rows.mT * self.weights[:, None]) @ rows
+        matrix.diagonal(dim1=0, dim2=2).copy_(blocks.permute(1, 2, 0))
+        places = torch.arange(outputs * wide, device=X.device).view(outputs, wide)
+        order = self.data.join(places[:, : X.shape[1]], places[:, X.shape[1] :])
+        return matrix.view(len(order), -1)[order][:, order]
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """For each output, Σ weight·x and Σ weight."""

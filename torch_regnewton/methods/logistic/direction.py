@@ -1,13 +1,16 @@
 """s ≈ −(G + diag(shift))⁻¹g."""
 
+import torch
 from torch import Tensor
 
+from ...curvature.linear.preconditioner import safe_cholesky
 from ...curvature.logistic.hessian import SampledHessian
 from ...curvature.logistic.preconditioner import Preconditioners
 from ...geometry import EUCLIDEAN
 from ...linalg.cg import conjugate_gradients
 
 _TOLERANCE = 0.3  # about the error of the sample
+_FACTORIZED_WORK = 2e8  # about the fixed cost of a preconditioner and a few iterations
 _NOT_LAST = 5.0  # times the goal
 _SETTLED, _NEGLIGIBLE = 0.15, 0.1  # of the total gain or of the goal, for a solve's second half
 _MAX_PRODUCTS = 200  # by then a new point, with new curvature, gains more
@@ -29,6 +32,8 @@ def newton_direction(
 
     if not gradient.any():
         return gradient
+    if hessian.dense_work <= _FACTORIZED_WORK:
+        return _factorized(hessian, gradient, shift)
     path = conjugate_gradients(
         lambda v: hessian(v).addcmul_(shift, v),
         -gradient,
@@ -42,3 +47,13 @@ def newton_direction(
     preconditioners.spend(hessian.products)
     legs = path.legs[:-1] if path.indefinite and len(path.legs) > 1 else path.legs
     return sum(legs[1:], legs[0])
+
+
+def _factorized(hessian: SampledHessian, gradient: Tensor, shift: Tensor) -> Tensor:
+    data, matrix = hessian.data, hessian.dense(gradient)
+    matrix.diagonal().add_(shift)
+    step = torch.cholesky_solve(-gradient[:, None], safe_cholesky(matrix))[:, 0]
+    if data.outputs > 1:  # without a ridge, only rounding moves all classes alike
+        for part, ridge in zip(data.split(step), data.split(hessian.problem.ridge)):
+            part -= part.mean(0) * (ridge[0] == 0)
+    return step
