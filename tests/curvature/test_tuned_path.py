@@ -183,13 +183,16 @@ def test_preconditioning_saves_most_products(method):
     assert products(True) < products(False) / 5
 
 
-def test_correlated_columns_cost_few_products():
+@pytest.mark.parametrize("curvature", ["hessian", "auto"])
+def test_correlated_columns_cost_few_products(curvature):
     inputs, labels = classification(6000, 160, 5)
     mixed = inputs @ torch.randn(160, 160, dtype=F64)
     model, reports = linear(160, 5), []
-    optimizer = RegNewton(model.parameters(), logger=reports.append)
+    optimizer = RegNewton(model.parameters(), curvature=curvature, logger=reports.append)
     assert optimizer.minimize(cross_entropy(model, mixed, labels), gtol=1e-6).converged
-    assert max(report.hvps for report in reports) <= 20
+    products = [report.hvps for report in reports]
+    # By default, one step holds many iterations.
+    assert max(products) <= 20 if curvature == "hessian" else sum(products) <= 100
 
 
 @pytest.mark.parametrize("penalty", [{"weight_decay": 1e-3}, {"prox": L1(1e-3)}])

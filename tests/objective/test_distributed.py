@@ -10,6 +10,8 @@ import two_ranks
 from helpers import cross_entropy, gradient_norm, network
 from torch.nn.utils import vector_to_parameters
 
+from torch_regnewton.linear_model import LogisticRegression, logistic_path
+
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
@@ -47,6 +49,27 @@ def test_ranks_stay_identical_and_reach_the_one_process_optimum(ranks, name):
 @pytest.mark.parametrize("scenario", ["partly_used", "minibatches"])
 def test_ranks_stay_identical_when_their_graphs_and_draws_differ(ranks, scenario):
     assert torch.equal(ranks[0][scenario], ranks[1][scenario])
+
+
+@pytest.mark.parametrize("name", two_ranks.PROBES)
+def test_ranks_with_their_own_rows_get_the_sweep_of_all_rows(ranks, name):
+    (features, labels), (form, l1_ratio) = two_ranks.probe_rows(), two_ranks.PROBES[name]
+    alone = logistic_path(form(features), labels, [0.01, 0.1], l1_ratio=l1_ratio, tol=1e-9)
+    for fit, first, second in zip(alone, *(rank["probes"][name] for rank in ranks), strict=True):
+        torch.testing.assert_close(first, second, atol=0, rtol=0)
+        torch.testing.assert_close(first[0], fit.weight, atol=0.03, rtol=0)
+        assert first[2] == pytest.approx(fit.report.loss, rel=1e-4)
+
+
+def test_ranks_share_an_estimators_classes_and_their_weights(ranks):
+    alone = LogisticRegression(class_weight="balanced", tol=1e-9).fit(*two_ranks.probe_rows())
+    for rank in ranks:
+        assert rank["probes"]["estimator"].numpy() == pytest.approx(alone.coef_, abs=1e-3)
+
+
+def test_all_ranks_raise_if_one_has_bad_features(ranks):
+    assert "X contains infinity" in ranks[0]["probes"]["refusal"]
+    assert "Another rank has refused" in ranks[1]["probes"]["refusal"]
 
 
 def test_ranks_share_gauss_newton_steps(ranks):

@@ -20,25 +20,35 @@ def backbone():
     return layers.requires_grad_(False)
 
 
+def multi_label(logits, labels):
+    return F.binary_cross_entropy_with_logits(5 * logits, F.one_hot(labels).to(logits))
+
+
+def test_a_logistic_head_needs_no_tape_to_spare_the_backbone(method, backbone):
+    head = linear()
+    optimizer = method(head.parameters(), weight_decay=0.01)
+    assert optimizer.minimize(lambda: F.cross_entropy(head(backbone(X)), y), gtol=1e-7).converged
+    assert len(backbone.runs) <= 3
+
+
 @pytest.mark.parametrize("backward", [False, True])
-@pytest.mark.parametrize("build", [linear, network])
+@pytest.mark.parametrize(
+    ("build", "criterion"), [(linear, multi_label), (network, F.cross_entropy)]
+)
 def test_a_fit_runs_the_backbone_a_few_times_and_ends_as_on_its_features(
-    method, backbone, build, backward
+    method, backbone, build, criterion, backward
 ):
     head, twin, features, reports = build(), build(), backbone(X), []
     optimizer = method(head.parameters(), weight_decay=0.01, logger=reports.append)
 
     def loss():
-        return F.cross_entropy(head(backbone(X)), y)
+        return criterion(head(backbone(X)), y)
 
     optimizer.minimize(closure_for(optimizer, loss) if backward else loss, gtol=1e-7)
     assert len(backbone.runs) - 1 == sum(report.closure_calls for report in reports)
     direct = []
-    options = {"weight_decay": 0.01, "logger": direct.append}
-    if isinstance(twin, nn.Linear):  # by default it would be fitted without calls at trial points
-        options["curvature"] = "hessian"
-    best = method(twin.parameters(), **options).minimize(
-        lambda: F.cross_entropy(twin(features), y), gtol=1e-7
+    best = method(twin.parameters(), weight_decay=0.01, logger=direct.append).minimize(
+        lambda: criterion(twin(features), y), gtol=1e-7
     )
     assert len(backbone.runs) - 1 <= sum(report.closure_calls for report in direct) / 3
     assert reports[-1].loss == pytest.approx(best.loss, abs=1e-8)

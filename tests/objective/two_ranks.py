@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import pickle
 import sys
 import warnings
 
@@ -9,10 +10,12 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from helpers import classification, closure_for, cross_entropy, flat, linear, network, variable
+from sklearn.base import clone
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_regnewton import L1, CubicNewton, RegNewton
+from torch_regnewton.linear_model import LogisticRegression, logistic_path
 
 X, y = classification(400, classes=4)
 DECAY = 0.05
@@ -130,6 +133,38 @@ def least_squares(rank):
     return results
 
 
+def probe_rows():
+    """Sorted by class, so that each rank lacks some."""
+    features, labels = classification(2400, 140, 8, torch.float32)
+    return features[labels.argsort()], labels.sort().values
+
+
+PROBES = {
+    "dense": (lambda X: X, 0.0),
+    "narrow": (lambda X: X[:, :5] + 1e4, 0.0),
+    "sparse": (lambda X: X.to_sparse_csr(), 0.0),
+    "l1": (lambda X: X, 1.0),
+}
+
+
+def probes(rank):
+    features, labels = (part.tensor_split([700])[rank] for part in probe_rows())
+    group, results = dist.group.WORLD, {}
+    for name, (form, l1_ratio) in PROBES.items():
+        fits = logistic_path(
+            form(features), labels, [0.01, 0.1], l1_ratio=l1_ratio, process_group=group
+        )
+        results[name] = [(fit.weight, fit.bias, fit.report.loss) for fit in fits]
+    model = clone(LogisticRegression(class_weight="balanced", tol=1e-9, process_group=group))
+    model.fit(features, [f"class {label}" for label in labels])
+    results["estimator"] = torch.tensor(pickle.loads(pickle.dumps(model)).coef_)
+    try:
+        logistic_path(features / rank, labels, [1.0], process_group=group)
+    except ValueError as error:
+        results["refusal"] = str(error)
+    return results
+
+
 def masked(rank):
     """The held entry's gradient is zero on one rank anyway."""
     x = variable([0.0, 0.0])
@@ -167,7 +202,7 @@ if __name__ == "__main__":
         f.__name__: f(rank)
         for f in (optima, nan_trial, raising_trial, masked, partly_used, minibatches, sharded)
     }
-    results["least_squares"] = least_squares(rank)
+    results["least_squares"], results["probes"] = least_squares(rank), probes(rank)
     results["exception"] = failure(rank, dies=False)
     torch.save(results, f"{folder}/{rank}.pt")
     results["death"] = failure(rank, dies=True)

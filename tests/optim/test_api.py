@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import torch_regnewton
+from torch_regnewton import linear_model
 
 COMMON = (
     "weight_decay=0.0, prox=None, solver='auto', tuned=True, low_memory=False, "
@@ -54,6 +55,23 @@ def test_exported_names_and_arguments():
             arguments(kind.minimize)
             == "self, closure, *, max_steps=1000, gtol=None, progress=False"
         )
+
+
+def test_linear_model_names_and_arguments():
+    shared = "device=None, logger=None"
+    assert {name: arguments(getattr(linear_model, name)) for name in linear_model.__all__} == {
+        "logistic_path": "X, y, Cs, *, l1_ratio=0.0, fit_intercept=True, sample_weight=None, "
+        "tol=0.0001, max_iter=1000, device=None, process_group=None, logger=None, progress=False",
+        "LogisticFit": "C, weight, bias, report",
+        "LogisticRegression": "penalty='deprecated', *, C=1.0, l1_ratio=0.0, dual=False, "
+        "tol=0.0001, fit_intercept=True, intercept_scaling=1, class_weight=None, "
+        "random_state=None, solver='auto', max_iter=1000, verbose=0, warm_start=False, "
+        f"n_jobs=None, {shared}, process_group=None",
+        "LogisticRegressionCV": "*, Cs=10, l1_ratios=None, fit_intercept=True, cv=None, "
+        "dual=False, penalty='deprecated', scoring=None, solver='auto', tol=0.0001, "
+        "max_iter=1000, class_weight=None, n_jobs=None, verbose=0, refit=True, "
+        f"intercept_scaling=1.0, random_state=None, use_legacy_attributes=True, {shared}",
+    }
 
 
 def test_every_export_has_an_example():

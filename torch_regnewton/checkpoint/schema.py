@@ -68,7 +68,7 @@ FIELDS = {
     # RegNewton and CubicNewton.
     "AdaptiveState": "search forecast evidence minibatch mixed squares logistic",
     "LogisticState": "refuted gap steps tuning",
-    "Tuning": "M detail doubt rate draws",
+    "Tuning": "M detail doubt rate draws whole_axes",
     "SquaresState": "first_wait wait lost rival_rate iterations gain cost directions crawled "
     "damping scales plan",
     "Plan": "signature sets",

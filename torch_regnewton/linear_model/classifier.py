@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from torch import Tensor, nn
 
 from ..curvature.logistic.blocks import block_rows
+from ..objective.autocast import AmbientAutocast
 from ..objective.products import times_rows
 from ..optim.arguments import check_choice
 from .arguments import check_l1_ratio, check_settings
@@ -40,7 +41,8 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         dtype = torch.promote_types(features.dtype, weight.dtype)
         rows = block_rows(weight.shape[1], len(weight), features.device)
         blocks = features.split(rows) if features.layout == torch.strided else [features]
-        logits = [times_rows(weight.to(dtype), block.to(dtype)).mT + bias for block in blocks]
+        with AmbientAutocast(features.device.type).suspended():
+            logits = [times_rows(weight.to(dtype), block.to(dtype)).mT + bias for block in blocks]
         return torch.cat(logits).squeeze(1).cpu().numpy()
 
     def predict(self, X: Any) -> Any:

@@ -114,5 +114,10 @@ def _from_scipy(matrix: Any, name: str) -> Tensor:
     pointers, columns, values = (part.contiguous() for part in parts)
     with quiet_csr():
         return torch.sparse_csr_tensor(
-            pointers, columns.to(pointers.dtype), values, matrix.shape, check_invariants=False
+            pointers,
+            columns.to(pointers.dtype),
+            values,
+            matrix.shape,
+            device="cpu",
+            check_invariants=False,
         )

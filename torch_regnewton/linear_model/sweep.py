@@ -12,6 +12,7 @@ from ..curvature.logistic.problem import Problem
 from ..methods.logistic.newton import Iteration, LogisticNewton
 from ..methods.logistic.tuning import Tuning
 from ..monitor.report import SweepReport
+from ..objective.autocast import AmbientAutocast
 from .table import Table
 
 _SAFETY = 0.4  # of tol, since the gap is an estimate
@@ -37,10 +38,13 @@ class Sweep:
     ) -> Iterator[SweepReport]:
         """Minimize C·Σ weight·loss + ridge·‖W‖²/2 + lasso·‖W‖₁. The last report has the status."""
         started, table, number, status = time.perf_counter(), self.table, 0, "running"
-        newton = self._aim(table.problem(ridge / C, lasso / C), math.log(C))
+        exactly = AmbientAutocast(table.data.blocks.like.device.type).suspended
+        with exactly():
+            newton = self._aim(table.problem(ridge / C, lasso / C), math.log(C))
         iterations = newton.iterations(_SAFETY * table.settings.tol)
         while status == "running":
-            done, number = next(iterations), number + 1
+            with exactly():
+                done, number = next(iterations), number + 1
             loss = newton.reading.value / table.data.blocks.height
             status = self._status(done, number, every_digit)
             if math.inf == C and loss <= _VANISHED:
@@ -50,7 +54,8 @@ class Sweep:
                 and not newton.is_careful
                 and (status != "running" or number >= _PATIENCE)
             ):
-                newton = self._with_care(newton, ridge / C, lasso / C)
+                with exactly():
+                    newton = self._with_care(newton, ridge / C, lasso / C)
                 iterations = newton.iterations(_SAFETY * table.settings.tol)
                 status = "running" if number < table.settings.max_iter else "max_steps"
             yield _report(newton, done, number, C, status, time.perf_counter() - started)

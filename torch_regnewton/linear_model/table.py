@@ -9,6 +9,7 @@ from torch import Tensor
 from ..curvature.logistic.blocks import Blocks
 from ..curvature.logistic.loss import Targets
 from ..curvature.logistic.problem import Data, Problem
+from ..objective.autocast import AmbientAutocast
 from ..objective.ranks import Ranks
 from .inputs import as_features, as_labels, as_weights
 from .layout import lay_out, widened
@@ -44,7 +45,8 @@ class Table:
             raise ValueError("X must have the same number of features on all ranks.")
         classes = max(classes, int(ranks.largest(int(labels.max()), like)) + 1)
         self.outputs = 1 if classes == 2 else classes
-        blocks = lay_out(X, self.outputs, settings.tol, settings.fit_intercept, device, ranks)
+        with AmbientAutocast(device.type).suspended():
+            blocks = lay_out(X, self.outputs, settings.tol, settings.fit_intercept, device, ranks)
 
         self._mean_weight = ranks.mean_of(float(weights.sum()), blocks.like) / blocks.height
         if not self._mean_weight > 0:
@@ -84,7 +86,7 @@ class Table:
     def inward(self, weight: Tensor, bias: Tensor) -> Tensor:
         like, offset = self.data.blocks.like, self.data.blocks.offset
         if offset is not None:
-            bias = bias.to(offset) + weight.to(offset) @ offset
+            bias = bias.to(offset) + (weight.to(offset) * offset).sum(1)
         return self.data.join(weight.to(like), bias.to(like))
 
     def outward(self, x: Tensor, dtype: torch.dtype, device: Any) -> tuple[Tensor, Tensor]:
@@ -93,7 +95,7 @@ class Table:
         weight, bias = self.data.split(x)
         bias, offset = bias.sum(1), self.data.blocks.offset
         if offset is not None:
-            bias = bias.to(offset) - weight.to(offset) @ offset
+            bias = bias.to(offset) - (weight.to(offset) * offset).sum(1)
         if self.outputs > 1:
             bias = bias - bias.mean()
         return weight.to(device, dtype, copy=True), bias.to(device, dtype)

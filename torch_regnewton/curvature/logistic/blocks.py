@@ -177,7 +177,11 @@ class SparseBlocks(Blocks):
         shape = len(columns), self.sizes[0]
         with quiet_csr():
             part._columns = torch.sparse_csr_tensor(
-                starts.to(entries[0].dtype), *entries, shape, check_invariants=False
+                starts.to(entries[0].dtype),
+                *entries,
+                shape,
+                device=starts.device,
+                check_invariants=False,
             )
             part._squares = part._columns * part._columns
             return [part._columns.t().to_sparse_csr()]

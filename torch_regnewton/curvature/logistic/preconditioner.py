@@ -28,8 +28,8 @@ _SPANNING = 2.0  # directions that a row of the curvature stands for
 class Preconditioners:
     """Hands one out for each Hessian, and keeps what is costly to make."""
 
-    def __init__(self, data: Data) -> None:
-        self._data, blocks = data, data.blocks
+    def __init__(self, data: Data, whole_axes: bool) -> None:
+        self._data, blocks, self.whole_axes = data, data.blocks, whole_axes
         limit = _MAX_GRAM_WIDTH if data.outputs == 1 else MAX_BLOCK_WIDTH
         self._by_gram = blocks.width <= limit and not blocks.is_sparse
         self._spread: Operator | None = None
@@ -106,14 +106,13 @@ class Preconditioners:
     def _axes_for(self, spanned: float) -> Axes:
         """The leading ones, until slow solves have cost as much as finding all of them."""
         data, width = self._data, self._data.blocks.width
-        if self._axes is None:
-            self._axes = Axes.of(data, whole=False)
         # Where rows are too few to span the features, their correlations are seldom the trouble.
         slow = self._last_products >= (_SLOW if spanned == 1 else _VERY_SLOW)
         paid = self._all_products * data.blocks.height * data.outputs >= _WHOLE_COST * width**2
-        wanted = (slow and paid) or (self.thorough and width <= _THOROUGH_WIDTH)
-        if wanted and len(self._axes.leftover) and width <= MAX_FULL_WIDTH:
-            self._axes = Axes.of(data, whole=True)
+        self.whole_axes |= slow and paid and width <= MAX_FULL_WIDTH
+        self.whole_axes |= self.thorough and width <= _THOROUGH_WIDTH
+        if self._axes is None or (self.whole_axes and len(self._axes.leftover)):
+            self._axes = Axes.of(data, self.whole_axes)
         return self._axes
 
 

@@ -75,13 +75,16 @@ class EntrySample:
 
         # Sorted by row, the products with the weights read X once and in order.
         by_row, order = rows.int().sort(stable=True)
-        self._places = torch.empty_like(order).index_copy_(0, order, torch.arange(len(order)))
+        self._places = torch.empty_like(order).index_copy_(
+            0, order, torch.arange(len(order), device=order.device)
+        )
         with quiet_csr():
             self._pattern = torch.sparse_csr_tensor(
                 _starts(by_row, len(labels)),
                 classes.index_select(0, order),
                 terms,
                 (len(labels), data.outputs),
+                device=terms.device,
                 check_invariants=False,
             )
 

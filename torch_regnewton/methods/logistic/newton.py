@@ -53,7 +53,7 @@ class LogisticNewton:
 
     def __init__(self, problem: Problem, x: Tensor, margins: list[Tensor], tuning: Tuning) -> None:
         self.x, self.margins, self.tuning = x, margins, tuning
-        self._preconditioners = Preconditioners(problem.data)
+        self._preconditioners = Preconditioners(problem.data, tuning.whole_axes)
         self._sampler: Sampler | None = None
         self._lasso, self.is_careful = LassoSolver(), False
         self.aim_at(problem)
@@ -66,7 +66,7 @@ class LogisticNewton:
         metric = data.join(
             data.blocks.scale.expand(data.outputs, -1), self.x.new_ones(data.outputs)
         )
-        self._metric = metric.add_(problem.ridge, alpha=1 / data.blocks.height)
+        self._metric = metric.add(problem.ridge, alpha=1 / data.blocks.height)
 
     def iterations(self, goal: float) -> Iterator[Iteration]:
         """They end where F stops falling. `goal` is the gap at which the caller will stop."""
@@ -75,7 +75,8 @@ class LogisticNewton:
             tuning, done = self.tuning, self._move(goal * abs(self.reading.value))
             gain, size = done.gain, abs(self.reading.value) or 1.0
             stifled = done.bend < done.damping
-            self.tuning = tuning.after(done.length, stifled, gain / size, gain / last_gain, eps)
+            after = tuning.after(done.length, stifled, gain / size, gain / last_gain, eps)
+            self.tuning = replace(after, whole_axes=self._preconditioners.whole_axes)
             gap = estimated_gap(tuning, self.tuning, done.length, stifled)
             gap *= _CAUTION if self.is_careful or self._lasso.is_slow else 1
             yield replace(done, gap=gap) if gain else done

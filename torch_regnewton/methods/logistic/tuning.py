@@ -19,6 +19,8 @@ class Tuning:
     rate: float = 0.0
     """The last gain over the one before; zero if there are no two."""
     draws: int = 0
+    whole_axes: bool = False
+    """The leading axes of the features have proved too few to precondition."""
 
     def after(
         self, length: float, stifled: bool, doubt: float, rate: float, eps: float
