@@ -5,7 +5,7 @@ READY := .venv/.ready
 .PHONY: demo test lint peers
 
 demo: $(READY)
-	$(BIN)/python examples/logistic_regression.py
+	$(BIN)/python examples/penalty_sweep.py
 
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile

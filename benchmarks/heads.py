@@ -10,7 +10,7 @@ from torch import nn
 
 @dataclass(frozen=True)
 class Head:
-    """loss(outputs, targets) + ‖W‖²/(2n) with a free bias, which is scikit-learn's C=1."""
+    """loss(outputs, targets) + ‖W‖²/(2Cn) with a free bias, as in scikit-learn."""
 
     features: torch.Tensor
     targets: torch.Tensor
@@ -19,6 +19,7 @@ class Head:
     layer: Callable = F.linear
     scale: torch.Tensor | None = None
     """What each column was divided by. The ridge undoes it, so the objective stays the same."""
+    C: float = 1.0
 
     def model(self):
         """Starts at zero."""
@@ -28,7 +29,7 @@ class Head:
 
     def objective(self, weight, bias):
         original = weight if self.scale is None else weight / self.scale
-        ridge = original.square().sum() / (2 * len(self.features))
+        ridge = original.square().sum() / (2 * self.C * len(self.features))
         return self.loss(self.layer(self.features, weight, bias), self.targets) + ridge
 
     def closure(self, optimizer, parameters, observe=lambda loss: None):
@@ -64,7 +65,7 @@ def logistic_head(features, labels):
     return Head(features, labels, classes, F.cross_entropy)
 
 
-def embeddings(rows, features, classes):
+def embeddings(rows, features, classes, separation=2):
     """Generated data like a backbone's: overlapping classes, an offset, a power-law spectrum."""
     generator = torch.Generator().manual_seed(0)
 
@@ -74,5 +75,5 @@ def embeddings(rows, features, classes):
     rank = min(features, 512)
     labels = torch.arange(rows) % classes
     mixing = normal(rank, features) * (torch.arange(1, rank + 1)[:, None] ** -0.6)
-    latent = normal(rows, rank).add_(normal(classes, rank)[labels], alpha=2 / rank**0.5)
+    latent = normal(rows, rank).add_(normal(classes, rank)[labels], alpha=separation / rank**0.5)
     return (latent @ (mixing / 4)).add_(normal(features) / 2), labels

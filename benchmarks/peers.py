@@ -94,7 +94,8 @@ def estimator(make, tolerances, compress=False):
         model = make(tolerance, head).fit(features, targets)
         elapsed = time.perf_counter() - started
         weight = torch.tensor(np.atleast_2d(model.coef_)).to(head.features.dtype)
-        bias = torch.tensor(np.atleast_1d(model.intercept_)).to(weight.dtype)
+        weight = weight if len(weight) == head.outputs else weight.mT  # as cyanure has it
+        bias = torch.tensor(np.ravel(model.intercept_)).to(weight.dtype)
         time.sleep(0.15)  # let this library's threads stop spinning before torch needs the cores
         return elapsed, head.objective(weight, bias).item()
 

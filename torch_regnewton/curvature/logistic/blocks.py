@@ -67,14 +67,21 @@ class Blocks:
             self.offset, mean, self.is_far_off = mean, torch.zeros_like(mean), False
         self.mean, self.variance = mean.to(like.dtype), variance.to(like.dtype)
         self._ready = False
-        if kept:
-            self._parts, self._ready = list(self), True
+        as_needed = (like.dtype, like.device, True)
+        fit = all((p.dtype, p.device, p.is_contiguous()) == as_needed for p in self._parts)
+        if kept or (fit and self.offset is None):
+            self._parts, self._ready = [self._converted(part) for part in self._parts], True
 
     def __iter__(self) -> Iterator[Tensor]:
         return map(self.__getitem__, range(len(self._parts)))
 
     def __getitem__(self, number: int) -> Tensor:
-        return self._parts[number] if self._ready else self._converted(self._parts[number])
+        """A block that is not kept holds only until the next is asked for."""
+        part = self._parts[number]
+        if self._ready:
+            return part
+        part = part if self.offset is None else part.to(self.offset.device) - self.offset
+        return self._buffer[: len(part)].copy_(part)
 
     def times(self, X: Tensor, W: Tensor) -> Tensor:
         """WXᵀ for a block X, or for some of its rows."""
@@ -115,6 +122,11 @@ class Blocks:
 
     def _narrowed(self, part: Self, columns: Tensor) -> list[Tensor]:
         return [X.index_select(1, columns) for X in self]
+
+    @cached_property
+    def _buffer(self) -> Tensor:
+        """A new tensor for each block would leave holes in the heap, as large as X in all."""
+        return self.like.new_empty(max(self.sizes), self.width)
 
     def _picks(self, wanted: int) -> list[Tensor]:
         share = wanted / sum(self.sizes)
