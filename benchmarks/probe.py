@@ -18,6 +18,7 @@ from race import (
     LBFGS,
     Finished,
     Stopwatch,
+    alone,
     lbfgs,
     on,
     ours,
@@ -32,6 +33,7 @@ from race import (
 from torch_regnewton.linear_model import logistic_path
 
 ACCURACY, CS = 1e-4, np.logspace(-6, 5, 45)
+LIBRARIES = {"scikit-learn": "sklearn", "scikit-learn-intelex": "sklearnex", "cyanure": "cyanure"}
 CURVATURES = 0.3, 0.03  # guesses of a row's curvature, summed over classes, to whiten for
 
 
@@ -65,29 +67,22 @@ def by_path(head, watch):
     watch(fit.report.loss)
 
 
-def other_libraries():
-    def scikit(module):
-        def make(tolerance, head):
-            kind = importlib.import_module(f"{module}.linear_model").LogisticRegression
-            return kind(C=head.C, tol=tolerance, max_iter=3000)
+def race_library(module, head, target, limit):
+    """Run it `alone`: cyanure changes the OpenMP settings of its process."""
 
-        return estimator(make, [1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7])
+    def make(tolerance, head):
+        if module == "cyanure":
+            from cyanure.estimators import Classifier
 
-    def cyanure(tolerance, head):
-        from cyanure.estimators import Classifier
+            ridge = 1 / (head.C * len(head.targets))
+            options = {"penalty": "l2", "lambda_1": ridge, "tol": tolerance, "verbose": False}
+            return Classifier(loss="multiclass-logistic", max_iter=40, **options)
+        kind = importlib.import_module(f"{module}.linear_model").LogisticRegression
+        return kind(C=head.C, tol=tolerance, max_iter=3000)
 
-        ridge = 1 / (head.C * len(head.targets))
-        options = {"penalty": "l2", "lambda_1": ridge, "tol": tolerance, "verbose": False}
-        return Classifier(loss="multiclass-logistic", max_iter=40, **options)
-
-    known = {
-        "scikit-learn": ("sklearn", scikit("sklearn")),
-        "scikit-learn-intelex": ("sklearnex", scikit("sklearnex")),
-        "cyanure": ("cyanure", estimator(cyanure, [1e-2, 1e-3, 1e-4])),
-    }
-    return {
-        name: solve for name, (module, solve) in known.items() if importlib.util.find_spec(module)
-    }
+    make(1.0, head)  # the import
+    tolerances = [1e-2, 1e-3, 1e-4] if module == "cyanure" else [1e-4, 3e-5, 1e-5, 3e-6, 1e-6]
+    return race([estimator(make, tolerances)], head, target, limit, 1)
 
 
 def one_fit(head, whitening, arguments):
@@ -101,16 +96,17 @@ def one_fit(head, whitening, arguments):
             s for h in CURVATURES for s in on(whitening.at(head.C, h), [lbfgs(10)])
         ],
     }
-    if arguments.libraries:
-        solvers |= {name: on(centred, [solve]) for name, solve in other_libraries().items()}
     target, runs = best * (1 + ACCURACY), {}
     for name, settings in solvers.items():
         limit = math.inf if name in ("RegNewton", "logistic_path") else arguments.limit
         runs[name] = race(settings[: arguments.settings], head, target, limit, 3)
+    for name, module in LIBRARIES.items():
+        if arguments.libraries and importlib.util.find_spec(module):
+            runs[name] = alone(race_library, module, centred, target, arguments.limit)
     return runs
 
 
-def our_sweep(head):
+def our_sweep(head, limit):
     """When each fit was done, and its loss."""
     times, losses, spent = [], [], 0.0
     started = time.perf_counter()
@@ -118,6 +114,8 @@ def our_sweep(head):
         spent += time.perf_counter() - started
         times.append(spent)
         losses.append(exact_loss(head, fit.C, fit.weight, fit.bias))
+        if spent > limit:
+            break
         started = time.perf_counter()
     return times, losses
 
@@ -183,7 +181,8 @@ def scikit_sweep(head, losses, limit):
 
 
 def sweep(head, whitening, arguments):
-    (times, losses), centred, limit = our_sweep(head), head.centred(), arguments.sweep_limit
+    centred, limit = head.centred(), arguments.sweep_limit
+    times, losses = our_sweep(head, limit)
     runs = {
         "logistic_path": times,
         "LBFGS": lbfgs_sweep(lambda C: replace(head, C=C), losses, limit),
@@ -203,13 +202,14 @@ def fit_cell(run, own):
 
 
 def sweep_cell(times, own):
-    if times is own or not times:
-        return two_digits(times[-1]) if times else "no fit"
-    part = "" if len(times) == len(own) else f" for {len(times)} fits"
-    return f"{two_digits(times[-1])}{part} ({two_digits(times[-1] / own[len(times) - 1])}×)"
+    if not times:
+        return "no fit"
+    part = "" if len(times) == len(CS) else f" for {len(times)} fits"
+    lead = "" if times is own else f" ({two_digits(times[-1] / own[len(times) - 1])}×)"
+    return two_digits(times[-1]) + part + lead
 
 
-def plot(name, fits, sweeps, path):
+def plot(name, C, fits, sweeps, path):
     import matplotlib.pyplot as plt
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
@@ -223,7 +223,7 @@ def plot(name, fits, sweeps, path):
     left.bar_label(bars, [two_digits(seconds) for seconds in finished.values()], padding=3)
     left.invert_yaxis()
     left.margins(x=0.1)
-    left.set(title=f"{name}: one fit at C = 1", xlabel="seconds to within 10⁻⁴ of the optimum")
+    left.set(title=f"{name}: one fit at C = {C:g}", xlabel="seconds to within 10⁻⁴ of the optimum")
     right.set(title="the sweep of 45 penalties", xlabel="C", ylabel="seconds so far")
     right.legend(frameon=False)
     figure.savefig(path, dpi=90)
@@ -234,23 +234,25 @@ def main():
     parser.add_argument("--data", help="the folder of data sets")
     parser.add_argument("--sets", nargs="+", default=["banking77"])
     parser.add_argument("--limit", type=float, default=20, help="seconds for a peer's fit")
-    parser.add_argument("--sweep-limit", type=float, default=90, help="and for its sweep")
+    parser.add_argument("--sweep-limit", type=float, default=90, help="seconds for any sweep")
+    parser.add_argument("-C", type=float, default=1.0, help="of the one fit")
     parser.add_argument("--settings", type=int, help="try only so many of a peer's settings")
     parser.add_argument("--libraries", action="store_true", help="also run those outside torch")
     parser.add_argument("--plot", help="draw the first set to this image file")
     arguments = parser.parse_args()
     print_machine()
+    torch.optim.SGD([torch.nn.Parameter()])  # the first optimizer of a process pays for imports
     for name in arguments.sets:
         head = logistic_head(*load(name, arguments.data, torch.float32))
         whitening = Whitening(head)
-        fits = one_fit(head, whitening, arguments)
+        fits = one_fit(replace(head, C=arguments.C), whitening, arguments)
         cells = [fit_cell(run, fits["RegNewton"]) for run in fits.values()]
         print_table(["one fit, seconds", *fits], [[name, *cells]])
         sweeps, scikit = sweep(head, whitening, arguments)
         cells = [sweep_cell(times, sweeps["logistic_path"]) for times in sweeps.values()]
         print_table(["sweep, seconds", *sweeps, "LogisticRegressionCV"], [[name, *cells, scikit]])
         if arguments.plot and name == arguments.sets[0]:
-            plot(name, fits, sweeps, arguments.plot)
+            plot(name, arguments.C, fits, sweeps, arguments.plot)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """Time solvers to a target loss, each at the best of its settings."""
 
 import math
+import multiprocessing
 import platform
 import statistics
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 
 import torch
@@ -151,6 +153,12 @@ def outcome(run):
         return two_digits(run.seconds)
     timed_out = run.trace and run.trace[-1][0] > 0.6 * run.limit
     return run.error or (f"> {run.limit:g}" if timed_out else "stops short")
+
+
+def alone(function, *arguments):
+    """In a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def print_table(header, rows):

@@ -1,17 +1,15 @@
 """Time and memory of one large logistic fit, each in a fresh process, on generated features."""
 
 import argparse
-import multiprocessing
 import re
 import tempfile
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 from heads import embeddings
-from race import print_machine, print_table, two_digits
+from race import alone, print_machine, print_table, two_digits
 
 from torch_regnewton.linear_model import logistic_path
 
@@ -44,11 +42,6 @@ def fit(folder, rows, dtype, mapped, C):
     done.set()
     above = f"{(max(sizes) - sizes[0]) / 1e9:.2f}"
     return two_digits(seconds), above, report.step, report.hvps, f"{report.loss:.5f}", report.status
-
-
-def alone(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def main():

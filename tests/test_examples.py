@@ -7,8 +7,11 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import torch
+from PIL import Image
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -29,6 +32,48 @@ def number_after(words, printed):
 
 
 def test_the_demo(run, tmp_path):
+    printed = run("penalty_sweep.py", "--rows", "300")
+    assert number_after("Best accuracy", printed) > 78 and number_after("LBFGS", printed) > 0
+    assert list(tmp_path.glob("runs/sweep-*/events.*"))
+
+
+@pytest.fixture
+def images(tmp_path, monkeypatch):
+    """Dark and light pictures as people store them, and an encoder that needs no download."""
+
+    class Encoder(torch.nn.Module):
+        def forward(self, pixel_values):
+            return SimpleNamespace(pooler_output=pixel_values.mean((2, 3)))
+
+    hub = SimpleNamespace(AutoModel=SimpleNamespace(from_pretrained=lambda name: Encoder()))
+    monkeypatch.setitem(sys.modules, "transformers", hub)
+    for name, level in ("dark", 40), ("très clair", 220):
+        (folder := tmp_path / "images" / name / "more").mkdir(parents=True)
+        for number, file in enumerate(["a.JPG", "b.png", "c.bmp", "more/d.webp"] * 2):
+            Image.new("RGB", (30, 20), (level + number,) * 3).save(
+                folder.parent / file.replace(".", f"{number}.")
+            )
+        Image.new("I;16", (9, 9), level * 256).save(folder / "deep.png")
+        for junk in "._a.jpg", "Thumbs.db", "notes.pdf":
+            (folder / junk).write_text("no image")
+    return tmp_path / "images"
+
+
+def test_encoder_probe(run, images):
+    printed = run("encoder_probe.py", "--images", str(images), "--size", "8")
+    assert "18 images, 3 features, 2 classes" in printed and printed.count("100.00%") == 2
+    assert list(images.parent.glob("runs/probe-*/events.*"))
+
+
+def test_encoder_probe_names_what_is_wrong(run, images):
+    with pytest.raises(SystemExit, match="a subfolder for each"):
+        run("encoder_probe.py", "--images", str(images / "dark"))
+    (images / "dark" / "broken.png").write_text("no image")
+    with pytest.raises(SystemExit, match=r"Cannot read .*broken\.png"):
+        run("encoder_probe.py", "--images", str(images))
+
+
+def test_logistic_regression(run, tmp_path):
     printed = run("logistic_regression.py")
     assert number_after("RegNewton", printed) == pytest.approx(0.0094782149)
     assert number_after("RegNewton", printed) <= number_after("LBFGS", printed)
@@ -45,13 +90,13 @@ def test_the_demo(run, tmp_path):
         ("rows.gz", gzip.open, "ascii", "\n"),
     ],
 )
-def test_the_demo_on_a_libsvm_file(run, tmp_path, name, opener, encoding, newline):
+def test_logistic_regression_on_a_libsvm_file(run, tmp_path, name, opener, encoding, newline):
     with opener(tmp_path / name, "wt", encoding=encoding, newline=newline) as file:
         file.write("-1 1:0.5 3:2\n+1 2:1\n+1 1:1 2:3\n-1 3:1\n")
     assert "4 rows, 3 features, 2 classes" in run("logistic_regression.py", "--data", name)
 
 
-def test_the_demo_on_another_file(run, tmp_path):
+def test_logistic_regression_on_another_file(run, tmp_path):
     (tmp_path / "table").write_text("label,a\n1,2\n")
     for name in ("table", "missing"):
         with pytest.raises(SystemExit, match="LIBSVM format"):

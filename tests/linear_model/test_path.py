@@ -1,6 +1,7 @@
 """`logistic_path` beside scikit-learn's solvers and the conditions for an optimum."""
 
 import math
+import os
 import subprocess
 import sys
 
@@ -248,6 +249,20 @@ def test_a_sweep_can_be_watched(tmp_path, capsys):
     for tag, expected in ("log10_C", [-1, 0, 1]), ("loss", [value(X, y, fit) for fit in fits]):
         logged = events.Scalars(f"regnewton_sweep/{tag}")
         assert {e.step: e.value for e in logged} == pytest.approx(dict(enumerate(expected, 1)))
+
+
+def test_products_stay_right_with_fewer_threads_than_torch_expects():
+    script = (
+        "import torch; from helpers import classification\n"
+        "from torch_regnewton.linear_model import logistic_path\n"
+        "for threads in 1, 2:\n"
+        "    torch.set_num_threads(threads)\n"
+        "    print(next(logistic_path(*classification(1500, 140, 40), [0.1])).report.hvps)"
+    )
+    environment = os.environ | {"OMP_THREAD_LIMIT": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, timeout=100)
+    alone, limited = map(int, printed.split())
+    assert limited <= alone + 2
 
 
 def test_only_the_estimators_need_scikit_learn():

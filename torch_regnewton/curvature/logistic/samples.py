@@ -13,6 +13,8 @@ from .blocks import quiet_csr
 from .loss import Targets
 from .problem import Data
 
+_UNSET = 2.0**100
+
 
 class RowSample:
     """Some rows, each with all its rivals. `terms` holds c·p and `mass` holds c."""
@@ -82,7 +84,7 @@ class EntrySample:
             self._pattern = torch.sparse_csr_tensor(
                 _starts(by_row, len(labels)),
                 classes.index_select(0, order),
-                terms,
+                torch.full_like(terms, _UNSET),
                 (len(labels), data.outputs),
                 device=terms.device,
                 check_invariants=False,
@@ -91,7 +93,11 @@ class EntrySample:
     def times(self, X: Tensor, v: Tensor) -> Tensor:
         weights, biases = self.data.split(v)
         moves = torch.sparse.sampled_addmm(self._pattern, X, weights.mT, beta=0).values()
-        moves = moves.index_select(0, self._places)
+        # If OpenMP grants fewer threads than torch asks for, that kernel skips the last rows.
+        if (moves[-1:] == _UNSET).any():
+            moves = self.data.blocks.times(X, weights)[self.classes, self.rows]
+        else:
+            moves = moves.index_select(0, self._places)
         if self.data.has_bias:
             moves += biases[:, 0].index_select(0, self.classes)
         return self.data.join(*self._pull(X, self.respond(moves)))
