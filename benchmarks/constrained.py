@@ -238,7 +238,9 @@ def report(rows, limit):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", metavar="DIR", help="the folder of data sets")
-    parser.add_argument("--sets", nargs="+", default=BINARY_SETS, help="L1 skips multi-class ones")
+    parser.add_argument(
+        "--sets", nargs="+", default=BINARY_SETS, help="for L1 on many classes, give --peers saga"
+    )
     parser.add_argument("--only", choices=["l1", "box"])
     parser.add_argument("--peers", nargs="+", choices=L1_PEERS, default=L1_PEERS, help="for L1")
     parser.add_argument("--limit", type=float, default=2.0, help="seconds for one fit of a peer")
@@ -249,8 +251,9 @@ def main():
 
     print_machine()
     data = {name: load(name, options.data, torch.float64) for name in options.sets}
-    binary = {name: pair for name, pair in data.items() if pair[1].max() == 1}
-    for kind, row, sets in (("l1", l1_row, binary), ("box", box_row, data)):
+    any_classes = set(SPECIALISTS).isdisjoint(options.peers)
+    for_l1 = {name: pair for name, pair in data.items() if any_classes or pair[1].max() == 1}
+    for kind, row, sets in (("l1", l1_row, for_l1), ("box", box_row, data)):
         if sets and options.only in (None, kind):
             print(row.__doc__, end="\n\n")
             report({name: row(*pair, options) for name, pair in sets.items()}, options.limit)

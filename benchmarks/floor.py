@@ -14,7 +14,12 @@ from heads import logistic_head
 from race import optimum, ours, print_machine, print_table, run_once
 
 from torch_regnewton.curvature.linear.curvature import LinearCurvature
+from torch_regnewton.curvature.logistic.hessian import SampledHessian
+from torch_regnewton.methods.logistic import closure as logistic_closure
+from torch_regnewton.methods.logistic import newton
 from torch_regnewton.objective import caller
+
+PARTS = "closure", "recognition", "gradients", "solves", "searches"
 
 
 def profile(head, target):
@@ -25,7 +30,7 @@ def profile(head, target):
             started = time.perf_counter()
             result = function(*arguments)
             spent[part] += time.perf_counter() - started
-            return timed(part, result) if function.__name__ == "preconditioner" else result
+            return result
 
         return call
 
@@ -33,13 +38,15 @@ def profile(head, target):
         for part, owner, name in [
             ("closure", caller, "run_closure"),
             ("closure", caller, "run_unwatched"),
-            ("curvature", LinearCurvature, "at"),
-            ("curvature", LinearCurvature, "__call__"),
-            ("preconditioner", LinearCurvature, "preconditioner"),
+            ("recognition", LinearCurvature, "at"),
+            ("recognition", logistic_closure, "recognize"),
+            ("gradients", SampledHessian, "__init__"),
+            ("solves", newton, "newton_direction"),
+            ("searches", newton.LogisticNewton, "search"),
         ]:
             stack.enter_context(patch.object(owner, name, timed(part, getattr(owner, name))))
         watch = run_once(ours()[0], head, target, 60)
-    parts = [spent[part] for part in ("closure", "curvature", "preconditioner")]
+    parts = [spent[part] for part in PARTS]
     return watch.seconds, *parts, watch.seconds - sum(parts), len(watch.trace)
 
 
@@ -55,7 +62,7 @@ def main():
         unit = statistics.median(timeit.repeat(closure, number=1, repeat=15))
         *times, steps = sorted(profile(head, target) for _ in range(3))[1]
         rows.append([name, f"{unit * 1e3:.2f}", steps, *(f"{part / unit:.1f}" for part in times)])
-    header = ["unit, ms", "steps", "total", "closure", "curvature", "preconditioner", "overhead"]
+    header = ["unit, ms", "steps", "total", *PARTS, "the rest"]
     print_table(["", *header], rows)
 
 

@@ -8,6 +8,7 @@ import time
 import warnings
 from contextlib import suppress
 from dataclasses import replace
+from itertools import accumulate, zip_longest
 
 import numpy as np
 import torch
@@ -193,6 +194,10 @@ def sweep(head, whitening, arguments):
         for h in CURVATURES[: arguments.settings]
     ]
     runs["LBFGS, whitened"] = max(whitened, key=lambda run: (len(run), -sum(run[-1:])))
+    # In float32 each form stalls at some C. Nobody knows where beforehand, so this is a bound.
+    durations = [np.diff(run, prepend=0) for run in [*list(runs.values())[1:3], *whitened]]
+    fastest = map(min, zip_longest(*durations, fillvalue=math.inf))
+    runs["LBFGS, best form at each C"] = list(accumulate(fastest))
     return runs, scikit_sweep(head, losses, limit) if arguments.libraries else ""
 
 

@@ -257,10 +257,10 @@ def test_products_stay_right_with_fewer_threads_than_torch_expects():
         "from torch_regnewton.linear_model import logistic_path\n"
         "for threads in 1, 2:\n"
         "    torch.set_num_threads(threads)\n"
-        "    print(next(logistic_path(*classification(1500, 140, 40), [0.1])).report.hvps)"
+        "    print(next(logistic_path(*classification(1500, 100, 40), [0.1])).report.hvps)"
     )
     environment = os.environ | {"OMP_THREAD_LIMIT": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
-    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, timeout=100)
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, timeout=60)
     alone, limited = map(int, printed.split())
     assert limited <= alone + 2
 

@@ -6,6 +6,8 @@ from data_sets import load
 from heads import logistic_head
 from sklearn.linear_model import LogisticRegression
 
+from torch_regnewton import CubicNewton, RegNewton
+
 OPTIMA = {
     "mushrooms": 0.0144709998,
     "a9a": 0.3233491733,
@@ -26,9 +28,11 @@ def fit(method, head, **options):
 
 
 @pytest.mark.parametrize("name", OPTIMA)
-def test_reaches_the_optimum(method, name, data_folder, device):
+def test_reaches_the_optimum(name, data_folder, device):
     head = logistic_head(*load(name, data_folder)).to(device)
-    assert fit(method, head) == pytest.approx(OPTIMA[name], rel=1e-7)
+    assert fit(RegNewton, head) == pytest.approx(OPTIMA[name], rel=1e-7)
+    # By default the two classes would take the same steps here.
+    assert fit(CubicNewton, head, curvature="hessian") == pytest.approx(OPTIMA[name], rel=1e-7)
 
 
 @pytest.mark.parametrize("name", ["digits", "wine", "breast_cancer"])

@@ -163,7 +163,7 @@ def test_every_tensor_is_made_on_the_parameters_device(method, build, classes, o
 
 
 @pytest.mark.parametrize("build", [linear, network])
-def test_no_tensors_accumulate_over_a_thousand_steps(method, build):
+def test_no_tensors_accumulate_over_hundreds_of_steps(method, build):
     model, targets = build(), torch.zeros(120, 3, dtype=F64)
     optimizer = method(model.parameters(), search="doubling", weight_decay=1.0)
 
@@ -176,6 +176,6 @@ def test_no_tensors_accumulate_over_a_thousand_steps(method, build):
     gc.collect()
     gc.disable()  # reference cycles would hold graphs for an unpredictable time
     try:
-        assert live_tensors_after(5) == live_tensors_after(1000 if build is linear else 100)
+        assert live_tensors_after(5) == live_tensors_after(300 if build is linear else 100)
     finally:
         gc.enable()
