@@ -68,7 +68,9 @@ class Blocks:
         self.mean, self.variance = mean.to(like.dtype), variance.to(like.dtype)
         self._ready = False
         as_needed = (like.dtype, like.device, True)
-        fit = all((p.dtype, p.device, p.is_contiguous()) == as_needed for p in self._parts)
+        fit = self.is_sparse or all(
+            (p.dtype, p.device, p.is_contiguous()) == as_needed for p in self._parts
+        )
         if kept or (fit and self.offset is None):
             self._parts, self._ready = [self._converted(part) for part in self._parts], True
 

@@ -19,6 +19,8 @@ _NOISE_SHIFT = 37  # a prime, so that each pass meets the noise in another place
 _NOISE_SHIFTS = 64
 _SMALL = 2e6  # work of a product, below which drawing a sample costs more than it saves
 _ROW_GAIN = 3  # on the rate: beside a pass over all of X, a product with some rows is cheap
+CHEAP_MATRIX = 2e8
+"""The `dense_work` that matches the fixed cost of a few iterations of a matrix-free solver."""
 _DRIFT = 30.0
 _EVEN = 3.0  # times the mean: if no row of a sample has more leverage, all count alike
 MAX_BLOCK_WIDTH = 48
@@ -166,6 +168,7 @@ class SampledHessian(Curvature):
     def dense(self, like: Tensor) -> Tensor:
         if self.dense_work == math.inf:
             return super().dense(like)
+        self.products += 1
         parts = (s.matrix(X) for s, X in self.parts() if isinstance(s, RowSample))
         matrix = self.data.blocks.ranks.mean(reduce(Tensor.add_, parts))
         matrix.diagonal().add_(self.problem.ridge)

@@ -4,13 +4,12 @@ import torch
 from torch import Tensor
 
 from ...curvature.linear.preconditioner import safe_cholesky
-from ...curvature.logistic.hessian import SampledHessian
+from ...curvature.logistic.hessian import CHEAP_MATRIX, SampledHessian
 from ...curvature.logistic.preconditioner import Preconditioners
 from ...geometry import EUCLIDEAN
 from ...linalg.cg import conjugate_gradients
 
 _TOLERANCE = 0.3  # about the error of the sample
-_FACTORIZED_WORK = 2e8  # about the fixed cost of a preconditioner and a few iterations
 _NOT_LAST = 5.0  # times the goal
 _SETTLED, _NEGLIGIBLE = 0.15, 0.1  # of the total gain or of the goal, for a solve's second half
 _MAX_PRODUCTS = 200  # by then a new point, with new curvature, gains more
@@ -32,7 +31,7 @@ def newton_direction(
 
     if not gradient.any():
         return gradient
-    if hessian.dense_work <= _FACTORIZED_WORK:
+    if hessian.dense_work <= CHEAP_MATRIX:
         return _factorized(hessian, gradient, shift)
     path = conjugate_gradients(
         lambda v: hessian(v).addcmul_(shift, v),

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...curvature.logistic.hessian import SampledHessian
+from ...curvature.logistic.hessian import CHEAP_MATRIX, SampledHessian
 from ...curvature.logistic.problem import Data
 from ...linalg.operator import precise_dtype
 from ...subproblem.dense_lasso import dense_lasso
@@ -22,6 +22,7 @@ _FEWEST_PRODUCTS, _MOST_PRODUCTS = 6, 400
 _TOLERANCE, _SETTLED = 0.12, 0.3
 _RELAX = 0.95  # of the Lipschitz estimate, at each iteration
 _MOST_DENSE = 1024  # weights, for which G can be formed and factorized
+_FACTORIZATIONS = 4  # the interior method's cost, in those of a small matrix
 _DENSE_COST = 50  # in products, beside about one for each column of G
 _POOLED = 0.2  # of a column's usual spread: a class's own rests on few rows
 
@@ -49,7 +50,7 @@ class LassoSolver:
         assert problem.lasso is not None
         shift = shift + hessian.data.join(missed, torch.zeros_like(hessian.moments[1]))
         is_small = len(x) <= _MOST_DENSE
-        if not (is_small and self.is_slow):
+        if not (is_small and self.is_slow) and hessian.dense_work > CHEAP_MATRIX / _FACTORIZATIONS:
             limit = min(
                 _MOST_PRODUCTS, _DENSE_COST + len(x) // (2 if hessian.data.outputs == 1 else 1)
             )
