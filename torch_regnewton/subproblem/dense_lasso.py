@@ -27,13 +27,11 @@ def dense_lasso(A: Tensor, g: Tensor, weights: Tensor, x: Tensor) -> Tensor:
             step @ torch.addmv(g, A, step, alpha=0.5) + weights @ ((x + step).abs() - x.abs())
         )
 
-    best = s
+    best, noise = s, 100 * torch.finfo(x.dtype).eps * float(weights @ x.abs())
     for _ in range(_MAX_ITERATIONS):
         a, b = bound + z, bound - z
         gap, give = (u * a + v * b)[penalized], u / a + v / b
-        if gap.sum() <= -_ACCURACY * change(s) or gap.sum() <= torch.finfo(x.dtype).eps * (
-            weights @ x.abs()
-        ):
+        if gap.sum() <= max(-_ACCURACY * change(s), noise):
             held = penalized & (give * diagonal < 1)
             start = (-x).where(held, s)
             slope = torch.addmv(g + weights * (x + s).sign(), A, start)
@@ -41,7 +39,7 @@ def dense_lasso(A: Tensor, g: Tensor, weights: Tensor, x: Tensor) -> Tensor:
                 slope
             )
             best = min(best, start, exact.where(~held, start), key=change)
-            if change(best) <= min(0.0, (1 - 10 * _ACCURACY) * change(s)):
+            if change(best) <= (1 - 10 * _ACCURACY) * change(s) + noise:
                 return best
         mu = _CENTRING * gap.mean() / 2
         pull, stiffness = mu / a - u - mu / b + v, penalized / give
@@ -54,4 +52,4 @@ def dense_lasso(A: Tensor, g: Tensor, weights: Tensor, x: Tensor) -> Tensor:
             break
         length = _TO_BOUNDARY / max(steepest, _TO_BOUNDARY)
         s, z, u, v = (old + length * move for old, move in ((s, ds), (z, dz), (u, du), (v, dv)))
-    return min(best, s, key=change)
+    return s if change(s) < 2 * change(best) - noise else best  # s has no exact zeros
