@@ -18,6 +18,7 @@ from race import (
     ratio,
     two_digits,
 )
+from tqdm import tqdm
 
 from torch_regnewton import CubicNewton
 
@@ -48,7 +49,8 @@ def measure(name, arguments):
             if settings and (solver in OURS or not arguments.peers or solver in arguments.peers)
         }
 
-    return best, run(OURS | torch_peers(head) | other_peers(head)), run(standardized_peers(head))
+    given = run(OURS | torch_peers(head) | other_peers(head))
+    return best, given, {} if arguments.as_given else run(standardized_peers(head))
 
 
 def plot(results, accuracy, path):
@@ -92,6 +94,8 @@ def report(results):
     standardized = {name: runs for name, (_, _, runs) in results.items()}
     for title, table in ("as given", given), ("standardized", standardized):
         solvers = list(dict.fromkeys(solver for runs in table.values() for solver in runs))
+        if not solvers:
+            continue
         print_table(
             [f"seconds, {title}", *solvers],
             [
@@ -105,6 +109,7 @@ def report(results):
         return ratio(min(times, default=math.inf), given[name]["RegNewton"].seconds)
 
     forms = {"as given": [given], "standardized": [standardized], "either": [given, standardized]}
+    forms = forms if any(standardized.values()) else {"as given": [given]}
     rows = []
     for form, tables in forms.items():
         for rival, solvers in RIVALS.items():
@@ -118,6 +123,7 @@ def main():
     parser.add_argument("--data", help="the folder of data sets; without it, only bundled ones")
     parser.add_argument("--sets", nargs="+")
     parser.add_argument("--peers", nargs="+", help="names of the peers to run; all by default")
+    parser.add_argument("--as-given", action="store_true", help="skip the standardized data")
     parser.add_argument("--dtype", choices=ACCURACY, default="float64")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--repeats", type=int, default=5)
@@ -128,7 +134,7 @@ def main():
         DENSE_SETS if arguments.data else ("digits", "breast_cancer", "mnist5k")
     )
     print_machine()
-    results = {name: measure(name, arguments) for name in names}
+    results = {name: measure(name, arguments) for name in tqdm(names, disable=None)}
     report(results)
     if arguments.plot:
         plot(results, ACCURACY[arguments.dtype], arguments.plot)

@@ -84,6 +84,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", required=True, help="the folder of data sets")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--scikit", action="store_true", help="on sparse sets; it takes minutes")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--limit", type=float, default=10, help="seconds for one run")
     arguments = parser.parse_args()
@@ -99,7 +100,9 @@ def main():
             (name, logistic_head(*load_sparse("news20", folder, tfidf=tfidf)))
             for name, tfidf in [("news20, tf-idf", True), ("news20, word counts", False)]
         ]
-        peers = {"torch LBFGS": LBFGS, "scikit-learn": [scikit_learn("newton-cg")]}
+        peers = {"torch LBFGS": LBFGS[::-1]}
+        if arguments.scikit:
+            peers["scikit-learn"] = [scikit_learn("newton-cg")]
         run(news, lambda _: {"RegNewton": ours()} | peers, limit=12 * arguments.limit, repeats=1)
     if "generic" in parts:
         heads = ((name, logistic_head(*load(name, folder))) for name in DENSE_SETS)

@@ -3,14 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..curvature.logistic.blocks import (
-    FLOAT32_REACH,
-    Blocks,
-    SparseBlocks,
-    block_rows,
-    suits_float32,
-)
+from ..curvature.logistic.blocks import FLOAT32_REACH, Blocks, block_rows, suits_float32
 from ..curvature.logistic.hessian import MAX_BLOCK_WIDTH
+from ..curvature.logistic.sparse import SparseBlocks
 from ..linalg.memory import spare_memory
 from ..linalg.operator import precise_dtype
 from ..objective.ranks import Ranks
@@ -72,9 +67,9 @@ def _check_memory(X: Tensor, outputs: int, like: Tensor) -> None:
 
 def _blocks(X: Tensor, outputs: int, like: Tensor, centre: bool, ranks: Ranks) -> Blocks:
     if X.layout != torch.strided:
-        return SparseBlocks([X], outputs, like, ranks, may_centre=False)
+        return SparseBlocks(X, outputs, like, ranks, may_centre=False)
     room = spare_memory(like.device) - bytes_needed(X, outputs, like)
     if X.device == like.device:  # a transfer at each use would cost far more than a conversion
         room = min(room, _MOST_COPIED)
     kept = X.numel() * like.element_size() <= room
-    return Blocks([X], outputs, like, ranks, may_centre=centre, kept=kept)
+    return Blocks(X, outputs, like, ranks, may_centre=centre, kept=kept)

@@ -1,14 +1,11 @@
 """The features X in blocks of rows, so that no temporary grows with the data."""
 
 import copy
-import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Self
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ...objective.products import combine_rows, times_rows
@@ -18,7 +15,7 @@ from ..linear.features import spread_rows
 _CACHED_ENTRIES = 2**22  # of a block of X: on a CPU it is still in cache for a second product
 _DEVICE_GAIN = 16  # an accelerator prefers few launches to a warm cache
 _SAMPLE_ROWS = 512  # gives a column's scale to a few percent
-FLOAT32_REACH = 1e8  # of an entry
+FLOAT32_REACH = 1e8  # of an entry: sums of its fourth powers must not overflow
 _FEW_ROWS = 2  # that make up a column's spread in the sample, which then says little of it
 _FAR_OFF = 100.0  # mean² over variance: beyond this, products lose digits to cancellation
 
@@ -28,18 +25,10 @@ def block_rows(width: int, outputs: int, device: torch.device) -> int:
     return max(1024, entries // max(width, 2 * outputs) // 16 * 16)
 
 
-@contextmanager
-def quiet_csr() -> Iterator[None]:
-    """torch warns that its compressed layout is in beta, which the user has not asked for."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse .* (is in beta|implicitly disabled)")
-        yield
-
-
 class Blocks:
     """X − offset in the dtype and on the device of `like`. Statistics are means over ranks.
 
-    `chunks` may have any dtype and device. They are converted once if a copy may be `kept`, and
+    X may have any dtype and device. It is converted once if a copy may be `kept`, and
     otherwise at every use. Only a free bias makes up for an offset, so that needs `may_centre`.
     """
 
@@ -47,7 +36,7 @@ class Blocks:
 
     def __init__(
         self,
-        chunks: Sequence[Tensor],
+        X: Tensor,
         outputs: int,
         like: Tensor,
         ranks: Ranks,
@@ -55,9 +44,9 @@ class Blocks:
         may_centre: bool,
         kept: bool = True,
     ) -> None:
-        self.like, self.ranks, self.width = like, ranks, chunks[0].shape[1]
+        self.like, self.ranks, self.width = like, ranks, X.shape[1]
         self.offset: Tensor | None = None
-        self._parts = self._split(chunks, block_rows(self.width, outputs, like.device))
+        self._parts = self._split(X, block_rows(self.width, outputs, like.device))
         self.sizes = [len(part) for part in self._parts]
         self.height = ranks.mean_of(sum(self.sizes), like)
         mean, variance = self._moments()
@@ -116,9 +105,8 @@ class Blocks:
 
     def leverages(self, precision: Tensor) -> list[Tensor]:
         """Σⱼ precisionⱼ·(xⱼ − meanⱼ)² for each row."""
-        rows = max(1, _CACHED_ENTRIES // 16 // self.width) if self.like.is_cpu else max(self.sizes)
         return [
-            _joined([(part - self.mean).square_() @ precision for part in X.split(rows)])
+            _joined([(part - self.mean).square_() @ precision for part in self._pieces(X)])
             for X in self
         ]
 
@@ -134,9 +122,12 @@ class Blocks:
         share = wanted / sum(self.sizes)
         return [spread_rows(len(p), int(share * len(p)) + 1, p.device) for p in self._parts]
 
-    def _split(self, chunks: Sequence[Tensor], rows: int) -> list[Tensor]:
-        whole = [torch.cat(list(chunks))] if sum(map(len, chunks)) < rows * len(chunks) / 8 else []
-        return [part for chunk in (chunks[1:] and whole) or chunks for part in chunk.split(rows)]
+    def _split(self, X: Tensor, rows: int) -> list[Tensor]:
+        return list(X.split(rows))
+
+    def _pieces(self, X: Tensor) -> Sequence[Tensor]:
+        """So small that a CPU keeps their temporaries in cache."""
+        return X.split(max(1, _CACHED_ENTRIES // 16 // self.width)) if self.like.is_cpu else [X]
 
     def _converted(self, part: Tensor) -> Tensor:
         if self.offset is not None:
@@ -155,76 +146,12 @@ class Blocks:
         variance = self.ranks.mean(sample.mean(0))
         is_rare = sample.amax(0) * _FEW_ROWS >= variance * len(sample)
         if not self.ranks.all(len(sample) == sum(self.sizes) or not is_rare.any(), self.like):
-            rows = (
-                max(1, _CACHED_ENTRIES // 16 // self.width) if self.like.is_cpu else max(self.sizes)
-            )
-            pieces = (piece.to(mean) for part in self._parts for piece in part.split(rows))
+            pieces = (piece.to(mean) for part in self._parts for piece in self._pieces(part))
             total = sum(
                 ((piece - mean).square_().sum(0) for piece in pieces), torch.zeros_like(mean)
             )
             variance = self.ranks.mean(total) / self.height
         return mean, variance.where(variance > (8 * torch.finfo(wide).eps * mean).square(), 0)
-
-
-class SparseBlocks(Blocks):
-    """One block in compressed rows, in memory proportional to its nonzeros."""
-
-    is_sparse = True
-
-    def combine(self, X: Tensor, U: Tensor) -> Tensor:
-        return times_rows(U, self._columns).contiguous()
-
-    def times(self, X: Tensor, W: Tensor) -> Tensor:
-        return times_rows(W, X).contiguous()
-
-    def combine_squares(self, U: Tensor) -> Tensor:
-        """U(X∘X)."""
-        return times_rows(U, self._squares)
-
-    def square_norms(self, precision: Tensor) -> Tensor:
-        """Σⱼ precisionⱼ·xⱼ² for each row."""
-        return times_rows(precision[None], self._row_squares)
-
-    def _narrowed(self, part: Self, columns: Tensor) -> list[Tensor]:
-        starts, _, places = entries_of(self._columns, columns)
-        entries = self._columns.col_indices()[places], self._columns.values()[places]
-        shape = len(columns), self.sizes[0]
-        with quiet_csr():
-            part._columns = torch.sparse_csr_tensor(
-                starts.to(entries[0].dtype),
-                *entries,
-                shape,
-                device=starts.device,
-                check_invariants=False,
-            )
-            part._squares = part._columns * part._columns
-            return [part._columns.t().to_sparse_csr()]
-
-    def _split(self, chunks: Sequence[Tensor], rows: int) -> list[Tensor]:
-        with quiet_csr():
-            whole = chunks[0] if len(chunks) == 1 else torch.cat([c.to_sparse() for c in chunks])
-            whole = whole.to_sparse_csr().to(self.like.device, self.like.dtype)
-            self._columns = whole.t().to_sparse_csr()
-            self._squares, self._row_squares = self._columns * self._columns, whole * whole
-        return [whole]
-
-    def _converted(self, part: Tensor) -> Tensor:
-        return part
-
-    def _moments(self) -> tuple[Tensor, Tensor]:
-        uniform = self.like.new_full((1, self.sizes[0]), 1 / self.height)
-        mean = self.ranks.mean(self.combine(self._parts[0], uniform)[0])
-        variance = self.ranks.mean(self.combine_squares(uniform)[0]) - mean.square()
-        return mean, variance.where(variance > 8 * torch.finfo(mean.dtype).eps * mean.square(), 0)
-
-
-def entries_of(X: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Of some compressed rows: where each starts, and each entry's row and its place in X."""
-    pointers = X.crow_indices().long()
-    lengths = pointers.diff()[rows]
-    starts, owners = F.pad(lengths.cumsum(0), (1, 0)), torch.repeat_interleave(lengths)
-    places = (pointers[rows] - starts[:-1])[owners]
-    return starts, owners, places.add_(torch.arange(len(owners), device=X.device))
 
 
 def suits_float32(blocks: Blocks) -> bool:

@@ -7,7 +7,7 @@ from torch.linalg import vecdot
 
 from ...linalg.operator import Operator
 from ..linear.preconditioner import safe_cholesky
-from .blocks import SparseBlocks, entries_of
+from .sparse import SparseBlocks, entries_of
 
 _MOST_ROWS = 256  # for each output; their factorization then costs about ten products
 _MOST_ENTRIES = 2**24  # of all outputs' factors

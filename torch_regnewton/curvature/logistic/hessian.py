@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ...linalg.operator import Curvature
-from .blocks import SparseBlocks
 from .loss import Odds, Targets
 from .problem import Data, Problem
 from .samples import EntrySample, RowSample
+from .sparse import SparseBlocks
 
 _NOISE_SHIFT = 37  # a prime, so that each pass meets the noise in another place
 _NOISE_SHIFTS = 64
@@ -21,7 +21,7 @@ _SMALL = 2e6  # work of a product, below which drawing a sample costs more than 
 _ROW_GAIN = 3  # on the rate: beside a pass over all of X, a product with some rows is cheap
 CHEAP_MATRIX = 2e8
 """The `dense_work` that matches the fixed cost of a few iterations of a matrix-free solver."""
-_DRIFT = 30.0
+_DRIFT = 30.0  # of one column's precision against another's, as a sweep weakens the ridge
 _EVEN = 3.0  # times the mean: if no row of a sample has more leverage, all count alike
 MAX_BLOCK_WIDTH = 48
 """Up to this many features, each output can afford a matrix of its own."""
@@ -116,7 +116,7 @@ def _winners(won: Tensor, targets: Targets) -> tuple[Tensor, ...]:
 
 
 class SampledHessian(Curvature):
-    """G ≈ ∇²F without the lasso. Its `gradient` is exact."""
+    """G ≈ ∇²F without the lasso. Its `loss_gradient` is exact."""
 
     convex = True
 

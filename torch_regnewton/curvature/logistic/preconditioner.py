@@ -11,11 +11,11 @@ from torch.linalg import vecdot
 from ...linalg.operator import Operator
 from ..linear.preconditioner import MAX_FULL_WIDTH, safe_cholesky
 from .axes import Axes
-from .blocks import SparseBlocks
 from .heavy import sparse_spread_inverse
 from .hessian import MAX_BLOCK_WIDTH, SampledHessian
 from .problem import Data
 from .samples import RowSample
+from .sparse import SparseBlocks
 
 _MAX_GRAM_WIDTH = 640  # for one output; a factorization then costs some tens of products
 _GRAM_ROWS = 6  # for each column

@@ -3,6 +3,7 @@
 It is a guess from one point. Whoever acts on it must have the closure confirm the result.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -12,13 +13,14 @@ from ...objective.backward import vector_jacobian
 from ...objective.layers import LayerCall
 from ..linear.curvature import LinearCurvature
 from ..linear.packing import Packing
-from .blocks import Blocks, SparseBlocks, suits_float32
+from .blocks import Blocks, suits_float32
 from .loss import Odds, Targets
 from .problem import Data, Problem
+from .sparse import SparseBlocks
 
 _SATURATED = 1e-3  # chance of the other classes, below which a row's curvature is much rounding
 _UNSEEN = 1e-15  # and below which its slope may have underflowed too
-_AGREEMENT = 1e-3
+_AGREEMENT = 1e-3  # relative: far above float32's rounding, and far below another loss
 
 
 @dataclass(frozen=True)
@@ -66,9 +68,9 @@ def recognize(curvature: LinearCurvature) -> Recognized | None:
     may_centre &= lasso is None or not packing.split(lasso)[1].any()
     X = curvature.design.features.exact
     kind = Blocks if X.layout == torch.strided else SparseBlocks
-    blocks = kind([X], packing.outputs, like, ranks, may_centre=may_centre)
+    blocks = kind(X, packing.outputs, like, ranks, may_centre=may_centre)
     unit = ranks.mean_of(float(targets.weights.sum()), like) / blocks.height
-    if not (unit > 0 and (like.dtype == torch.float64 or suits_float32(blocks))):
+    if not (0 < unit < math.inf and (like.dtype == torch.float64 or suits_float32(blocks))):
         return None
     parts = zip(targets.labels.split(blocks.sizes), (targets.weights / unit).split(blocks.sizes))
     data = Data(blocks, [Targets(*part, packing.outputs) for part in parts], packing.has_bias)

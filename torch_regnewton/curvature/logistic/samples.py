@@ -9,11 +9,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .blocks import quiet_csr
 from .loss import Targets
 from .problem import Data
+from .sparse import quiet_csr
 
-_UNSET = 2.0**100
+_UNSET = 2.0**100  # no product is as large
 
 
 class RowSample:

@@ -15,7 +15,7 @@ from .tuning import Tuning
 # Relative gaps at which a step ends and reports: an answer to use, and then nearly every digit.
 # The last digits and the verdict are left to Newton steps on the closure itself.
 _FLOAT32_GOALS, _FLOAT64_GOALS = (4e-5, 1e-8), (4e-7, 1e-11)
-_ITERATIONS, _MOST_STEPS = 15, 6
+_ITERATIONS, _MOST_STEPS = 15, 6  # a fit that needs more is held back by float32 or by the sample
 _MISS = 0.02  # of the forecast gain
 _VANISHED = 1e-8  # mean loss: separable classes without a penalty have no minimum
 

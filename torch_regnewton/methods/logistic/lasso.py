@@ -15,7 +15,7 @@ from ...curvature.logistic.problem import Data
 from ...linalg.operator import precise_dtype
 from ...subproblem.dense_lasso import dense_lasso
 
-_FEWEST_COLUMNS = 128
+_FEWEST_COLUMNS = 128  # fewer would save no time
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 6, 400
 # A solve ends at this share of its first residual, once the second half of its iterations has
 # added no more than this share to its gain.
