@@ -1,40 +1,53 @@
-"""Mini-batch training: RegNewton with default arguments beside Adam at three learning rates.
+"""Mini-batch training: RegNewton with default arguments beside three peers at their best.
 
-python benchmarks/minibatch.py [--all --data DIR] [--seeds 3] [--only mnist5k/cnn/64 ...]
+python benchmarks/minibatch.py [--data DIR] [--seeds 3] [--only mnist5k/cnn/64 ...]
 """
 
 import argparse
+import math
+import statistics
 import time
+from contextlib import ExitStack, nullcontext
 from functools import cache, partial
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from data_sets import load
-from race import print_machine, print_table
+from race import print_machine, print_table, two_digits
 from torch import nn
 
 from torch_regnewton import RegNewton
 
 WEIGHT_DECAY = 1e-4
-LEARNING_RATES = (1e-3, 3e-3, 1e-2)
-CASES = [
-    *(
-        f"{data}/{model}/{batch}"
-        for data in ("mnist5k", "minilm20")
-        for model in ("linear", "mlp")
-        for batch in (32, 256)
-    ),
-    "mnist5k/cnn/64",
-    "mnist5k/transformer/64",
-]
-QUICK_CASES = [case for case in CASES if case.startswith("mnist5k") and not case.endswith("/32")]
+CASES = ["mnist5k/cnn/64", "mnist5k/transformer/64", "mnist5k/mlp/64"]
+CASES_WITH_DATA = ["minilm20/linear/128", "letter.scale/residual/128"]
 
 
 class Result(NamedTuple):
     objective: float
     accuracy: float
     seconds: float
+
+
+class Residual(nn.Module):
+    """Three gated blocks. None of the optimizer's constants was chosen on it."""
+
+    def __init__(self, features, classes, width=64):
+        super().__init__()
+        self.embed, self.head = nn.Linear(features, width), nn.Linear(width, classes)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(
+                nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GLU(), nn.Linear(width, width)
+            )
+            for _ in range(3)
+        )
+
+    def forward(self, rows):
+        hidden = self.embed(rows)
+        for block in self.blocks:
+            hidden = hidden + block(hidden)
+        return self.head(hidden)
 
 
 class Transformer(nn.Module):
@@ -67,76 +80,158 @@ def cnn(features, classes):
     )
 
 
-MODELS = {"linear": nn.Linear, "mlp": mlp, "cnn": cnn, "transformer": Transformer}
+MODELS = {
+    "linear": nn.Linear,
+    "mlp": mlp,
+    "cnn": cnn,
+    "transformer": Transformer,
+    "residual": Residual,
+}
 load_once = cache(load)
 
 
-def train(make_optimizer, case, folder, seed, epochs):
-    """The seed sets the split into 80% training and 20% test rows, the weights and the batches."""
-    data, model_name, batch_size = case.split("/")
-    X, y = load_once(data, folder, torch.float32)
-    torch.manual_seed(seed)
-    training, test = torch.randperm(len(X)).tensor_split([len(X) * 4 // 5])
-    model = MODELS[model_name](X.shape[1], int(y.max()) + 1)
-    optimizer = make_optimizer(model.parameters(), weight_decay=WEIGHT_DECAY)
+def with_closure(parameters, steps):
+    """Each of these gives a function from a loss to one step, and a context for the run."""
+    optimizer = RegNewton(parameters, weight_decay=WEIGHT_DECAY)
+    return partial(_closure_step, optimizer), nullcontext()
 
-    def closure(features, labels):
+
+def watched(parameters, steps):
+    optimizer = RegNewton(parameters, weight_decay=WEIGHT_DECAY)
+    return partial(_plain_step, optimizer, None), optimizer.watch()
+
+
+def adam_cosine(parameters, steps, lr, decoupled=False):
+    # AdamW's own decay minimizes another objective, so it also gets to try the ridge's gradient.
+    kind, decay = (torch.optim.AdamW, 0.01) if decoupled else (torch.optim.Adam, WEIGHT_DECAY)
+    optimizer = kind(parameters, lr, weight_decay=decay, fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    return partial(_plain_step, optimizer, schedule), nullcontext()
+
+
+def schedule_free(parameters, steps, lr):
+    from schedulefree import AdamWScheduleFree
+
+    optimizer, context = AdamWScheduleFree(parameters, lr, warmup_steps=steps // 20), ExitStack()
+    optimizer.register_step_pre_hook(lambda *_: _add_ridge(parameters))
+    optimizer.train()
+    context.callback(optimizer.eval)
+    return partial(_plain_step, optimizer, None), context
+
+
+def prodigy(parameters, steps):
+    from prodigyopt import Prodigy
+
+    optimizer = Prodigy(parameters, weight_decay=WEIGHT_DECAY, decouple=False)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    return partial(_plain_step, optimizer, schedule), nullcontext()
+
+
+def _add_ridge(parameters):
+    torch._foreach_add_(
+        [p.grad for p in parameters], [p.data for p in parameters], alpha=WEIGHT_DECAY
+    )
+
+
+def _closure_step(optimizer, loss_of):
+    def closure():
         optimizer.zero_grad()
-        loss = F.cross_entropy(model(features), labels)
+        loss = loss_of()
         loss.backward()
         return loss
 
+    optimizer.step(closure)
+
+
+def _plain_step(optimizer, schedule, loss_of):
+    optimizer.zero_grad()
+    loss_of().backward()
+    optimizer.step()
+    if schedule is not None:
+        schedule.step()
+
+
+def train(solver, case, folder, epochs, seed, device="cpu"):
+    """The seed sets the split into 80% training and 20% test rows, the weights and the batches."""
+    data, model_name, batch_size = case.split("/")
+    X, y = (part.to(device) for part in load_once(data, folder, torch.float32))
+    torch.manual_seed(seed)
+    training, test = torch.randperm(len(X)).tensor_split([len(X) * 4 // 5])
+    model = MODELS[model_name](X.shape[1], int(y.max()) + 1).to(device)
+    orders = (training[torch.randperm(len(training))] for _ in range(math.ceil(epochs)))
+    batches = [rows for order in orders for rows in order.split(int(batch_size))]
+    batches = batches[: round(len(batches) * epochs / math.ceil(epochs))]
+    step, context = solver(list(model.parameters()), len(batches))
+
+    def loss_on(rows):
+        return F.cross_entropy(model(X[rows]), y[rows])
+
     started = time.perf_counter()
-    for _ in range(epochs):
-        for rows in training[torch.randperm(len(training))].split(int(batch_size)):
-            optimizer.step(partial(closure, X[rows], y[rows]))
+    with context:
+        for rows in batches:
+            step(partial(loss_on, rows))
+    ridge = WEIGHT_DECAY / 2 * sum(p.detach().square().sum() for p in model.parameters()).item()
     seconds = time.perf_counter() - started
 
     with torch.no_grad():
-        ridge = WEIGHT_DECAY / 2 * sum(p.square().sum() for p in model.parameters())
-        objective = F.cross_entropy(model(X[training]), y[training]) + ridge
-        accuracy = (model(X[test]).argmax(1) == y[test]).double().mean()
-    return Result(objective.item(), 100 * accuracy.item(), seconds)
+        objective = loss_on(training).item() + ridge
+        accuracy = (model(X[test]).argmax(1) == y[test]).float().mean().item()
+    return Result(objective if math.isfinite(objective) else math.inf, 100 * accuracy, seconds)
 
 
-def compare(case, folder, seeds, epochs=10):
-    """Means over the seeds. Adam gets its best learning rate for each measure separately."""
+def mean_result(solver, case, folder, epochs, seeds, device="cpu"):
+    results = [train(solver, case, folder, epochs, seed, device) for seed in range(seeds)]
+    return Result(*map(statistics.fmean, zip(*results)))
 
-    def mean_result(make_optimizer):
-        results = [train(make_optimizer, case, folder, seed, epochs) for seed in range(seeds)]
-        return Result(*(sum(values) / seeds for values in zip(*results)))
 
-    adams = [mean_result(partial(torch.optim.Adam, lr=lr, fused=True)) for lr in LEARNING_RATES]
-    objectives, accuracies, seconds = zip(*adams)
-    return mean_result(RegNewton), Result(min(objectives), max(accuracies), min(seconds))
+def at_best_rate(run, solver):
+    """The solver and its result, at the rate 0.01·2ᵏ whose two neighbours are both worse."""
+    at = cache(lambda power: run(partial(solver, lr=0.01 * 2.0**power)))
+    best = 0
+    while (better := min(best, best - 1, best + 1, key=lambda power: at(power).objective)) != best:
+        best = better
+    return partial(solver, lr=0.01 * 2.0**best), at(best)
+
+
+def compare(case, folder, seeds, epochs, device):
+    """A row for equal epochs, and one for time."""
+    run = partial(mean_result, case=case, folder=folder, epochs=epochs, seeds=seeds, device=device)
+    cosines = [at_best_rate(run, partial(adam_cosine, decoupled=way)) for way in (False, True)]
+    cosine = min(cosines, key=lambda pair: pair[1].objective)
+    peers = [cosine, at_best_rate(run, schedule_free), (prodigy, run(prodigy))]
+    adam, own = run(cosine[0]), [run(with_closure), run(watched)]
+    rates = [f" at {solver.keywords['lr']:g}" for solver, _ in peers[:2]]
+    cells = [f"{result.objective:.4f}" for result in (*own, *(result for _, result in peers))]
+    rival, best = min(peers, key=lambda pair: pair[1].objective)
+    longer = run(rival, epochs=epochs * own[0].seconds / best.seconds)
+    return (
+        [case, *cells[:2], cells[2] + rates[0], cells[3] + rates[1], cells[4]],
+        [
+            case,
+            two_digits(adam.seconds),
+            *(two_digits(result.seconds / adam.seconds) for result in own),
+            f"{own[0].objective:.4f} / {longer.objective:.4f}",
+            f"{own[0].accuracy:.1f} / {best.accuracy:.1f}",
+        ],
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", help="the folder that holds minilm20.npz")
-    parser.add_argument("--all", action="store_true", help="add batch 32 and minilm20")
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--data", help="the folder of data sets")
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--epochs", type=int, default=10)
+    parser.add_argument("--device", default="cpu")
     parser.add_argument("--only", nargs="+", metavar="DATA/MODEL/BATCH")
     options = parser.parse_args()
-    cases = options.only or (CASES if options.all else QUICK_CASES)
-
     print_machine()
-    rows = []
-    for case in cases:
-        ours, adam = compare(case, options.data, options.seeds, options.epochs)
-        rows.append(
-            [
-                *case.split("/"),
-                f"{ours.objective:.3f} / {adam.objective:.3f}",
-                f"{ours.objective / adam.objective:.2f}",
-                f"{ours.accuracy:.1f} / {adam.accuracy:.1f}",
-                f"{ours.seconds:.2f} / {adam.seconds:.2f}",
-            ]
-        )
-    print("Each pair is RegNewton / the best Adam.\n")
-    header = ["data", "model", "batch", "training objective", "ratio", "test accuracy", "seconds"]
-    print_table(header, rows)
+    cases = options.only or CASES + (CASES_WITH_DATA if options.data else [])
+    settings = options.data, options.seeds, options.epochs, options.device
+    equal_epochs, timed = zip(*(compare(case, *settings) for case in cases))
+    peers = ["AdamW, cosine", "schedule-free AdamW", "Prodigy"]
+    print_table(["training objective", "closure", "`watch()`", *peers], equal_epochs)
+    times = ["Adam, seconds", "closure over Adam", "`watch()` over Adam"]
+    print_table(["", *times, "objective in equal time", "test accuracy, %"], timed)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,9 @@
 """Format 2: what an optimizer keeps between steps, and how that is written as plain data."""
 
-import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
-
-from torch import Tensor
 
 from ..curvature.choice import KINDS, CurvatureState
 from ..methods.driver import Detours
@@ -14,14 +11,11 @@ from ..methods.fingerprint import Fingerprint
 from ..methods.precision import RunHistory
 from ..monitor.report import StepReport
 from ..objective.traits import ClosureTraits
-from ..prox import describe_prox, restore_prox
-from . import format1
 
 Record = TypeVar("Record")
 Plain = dict[str, Any]
 Inner = list[tuple[str, Any, bool]]
 """A record's fields that hold records: name, class, and whether it is a dict of them."""
-Groups = Sequence[dict[str, Any]]
 
 FORMAT_VERSION = 2
 
@@ -80,11 +74,12 @@ FIELDS = {
     "Start": "blocks diagonal gains",
     "Block": "start rows columns transposed bias_start axes moments lookups bias_scale",
     "SearchState": "H tolerance penalty_slope",
-    "Forecast": "gradient step_norm",
+    "Forecast": "gradient step_norm origin end loss slope bend retreats",
     "BatchEvidence": "gradient jump fallback largest_gradient erratic steady unchanged end "
     "fallback_loss gain careful step",
-    "MinibatchState": "averages moments",
-    "Averages": "count mean_square grad_norm curvature weight",
+    "MinibatchState": "averages moments departure foreseen",
+    "Departure": "keys x loss slope clipping",
+    "Averages": "count mean_square grad_norm curvature weight loss calm",
     "Moments": "mean square unit count left right",
     "Factor": "basis values count shrinkage gain",
     # The other methods.
@@ -138,78 +133,6 @@ def read_run(plain: Plain, method_state: type[Any]) -> RunState:
     return read(RunState, {**plain, "method": method, "curvature": curvature})
 
 
-def pack(saved: Plain, run: RunState, optimizer: str, groups: Groups) -> Plain:
-    """Make torch's state dict self-describing and loadable with `weights_only=True`."""
-    header = {"format_version": FORMAT_VERSION, "optimizer": optimizer, "shapes": _shapes(groups)}
-    saved["state"] = {**saved["state"], KEY: _compacted(write_run(run)) | header}
-    for group in saved["param_groups"]:
-        group["prox"] = describe_prox(group["prox"])
-    return saved
-
-
-def unpack(saved: Plain, optimizer: str, method_state: type[Any], groups: Groups) -> Plain:
-    """Check that a state dict fits, and return a copy for torch to load."""
-    if KEY not in saved.get("state", {}):
-        raise ValueError(
-            f"This state_dict was not saved by {optimizer}. When switching from another optimizer, "
-            "load only the model's state and start the optimizer afresh."
-        )
-    state = dict(saved["state"][KEY])
-    if state.get("format_version") == 1:
-        state = format1.migrate_state(state)
-    _check_version(state.pop("format_version", None), "state_dict")
-    if (saved_by := state.pop("optimizer")) != optimizer:
-        raise ValueError(
-            f"This state_dict was saved by {saved_by}. Load it into that, not {optimizer}."
-        )
-    if (shapes := state.pop("shapes")) != _shapes(groups):
-        raise ValueError(
-            f"This state_dict is for parameters of shapes {shapes}, by group, but the optimizer "
-            f"has {_shapes(groups)}. Build it on the same model, with the same groups."
-        )
-    device = next(p.device for group in groups for p in group["params"])
-    run = read_run(_mapped(state, lambda tensor: tensor.to(device, copy=True)), method_state)
-    restored = [
-        {**old, "prox": old["prox"] and restore_prox(old["prox"], current["prox"])}
-        for old, current in zip(saved["param_groups"], groups)
-    ]
-    return {**saved, "state": {KEY: write_run(run)}, "param_groups": restored}
-
-
-def pack_pickle(attributes: Plain, run: RunState, options: Any, warned: set[str]) -> Plain:
-    """Add ours to the other attributes of a pickle, in a form that names no internal class."""
-    state = copy.copy(attributes["state"])
-    state.pop(KEY, None)
-    own = {"run": _compacted(write_run(run)), "options": write(options), "warned": sorted(warned)}
-    return {**attributes, "state": state, KEY: {"format_version": FORMAT_VERSION, **own}}
-
-
-def is_pickle(attributes: Plain) -> bool:
-    """`load_state_dict` calls `__setstate__` too."""
-    return KEY in attributes or format1.is_pickle(attributes)
-
-
-def unpack_pickle(
-    attributes: Plain, optimizer: str, method_state: type[Any], options: type[Record]
-) -> tuple[Plain, Record, set[str]]:
-    """The attributes for torch to restore, the options and the warnings already given."""
-    if format1.is_pickle(attributes):
-        attributes = format1.migrate_pickle(attributes, optimizer)
-    attributes = dict(attributes)
-    own = attributes.pop(KEY)
-    _check_version(own["format_version"], "pickle")
-    attributes["state"][KEY] = write_run(read_run(own["run"], method_state))
-    return attributes, read(options, own["options"]), set(own["warned"])
-
-
-def _check_version(version: Any, container: str) -> None:
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"This {container} has format version {version}, and this release reads up to version "
-            f"{FORMAT_VERSION}. Upgrade torch_regnewton to load it."
-        )
-
-
 @functools.cache
 def _layout(kind: type[Any]) -> tuple[list[str], Inner]:
     listed, inner = FIELDS.get(kind.__name__), []
@@ -228,22 +151,3 @@ def _converted(values: Plain, inner: Inner, convert: Callable[[Any, Any], Any]) 
         else:
             values[name] = convert(kind, value)
     return values
-
-
-def _shapes(groups: Groups) -> list[list[list[int]]]:
-    return [[list(p.shape) for p in group["params"]] for group in groups]
-
-
-def _compacted(plain: Plain) -> Plain:
-    """A view would carry its whole storage into a file."""
-    return _mapped(plain, lambda tensor: tensor if tensor._base is None else tensor.clone())
-
-
-def _mapped(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:
-    if isinstance(value, Tensor):
-        return convert(value)
-    if isinstance(value, dict):
-        return {key: _mapped(item, convert) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(_mapped(item, convert) for item in value)
-    return value

@@ -1,7 +1,6 @@
 """Exact Hessian-vector products for any closure, by double backward."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,6 +8,7 @@ from torch import Tensor
 from ..linalg.operator import identity, random_signs
 from ..monitor import messages
 from ..objective.backward import Backward, Tensors
+from ..objective.switches import quiet_vmap
 from .base import ClosureCurvature
 from .differences import DifferencedCurvature
 
@@ -124,20 +124,6 @@ class HessianCurvature(ClosureCurvature):
             raise
         except RuntimeError as error:
             raise _NoSecondDerivative(str(error)) from error
-
-
-@contextmanager
-def quiet_vmap() -> Iterator[None]:
-    """An operation without a batching rule runs in a loop, which is no concern of the user's.
-
-    A warnings filter would do too, but changing one makes Python repeat every other warning.
-    """
-    switch = getattr(torch._C._functorch, "_set_vmap_fallback_warning_enabled", lambda _: None)
-    switch(False)
-    try:
-        yield
-    finally:
-        switch(True)
 
 
 class _NoSecondDerivative(RuntimeError):

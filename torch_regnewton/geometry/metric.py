@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.operator import Operator, identity, precise_dtype, random_signs, to_matrix
+from ..linalg.portable import cholesky_solve
 
 
 class Metric:
@@ -64,7 +65,7 @@ class Metric:
         if self._functions:
             return self._functions[1](g)
         B, *factor = self._beside(g)
-        return torch.cholesky_solve(g[:, None], factor[0])[:, 0] if factor else g / B
+        return cholesky_solve(g[:, None], factor[0])[:, 0] if factor else g / B
 
     def norm(self, v: Tensor) -> float:
         return math.sqrt(abs(float(v @ self.apply(v))))

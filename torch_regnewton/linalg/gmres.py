@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .operator import Operator, basis_limit, read
+from .portable import qr
 
 _FIRST_ALLOCATION = 32  # most solves end within this, and never copy their basis
 _MAX_RESTARTS = 10  # restarted GMRES can stagnate, and then more damping is the better cure
@@ -53,7 +54,7 @@ class Gmres:
             return self._rhs.new_zeros(0), self._rhs_norm
         shifted = self._hessenberg[: k + 1, :k].clone()
         shifted.diagonal().add_(shift)
-        Q, R = torch.linalg.qr(shifted, mode="complete")
+        Q, R = qr(shifted, mode="complete")
         rotated = self._rhs_norm * Q[0]
         y = torch.linalg.solve_triangular(R[:k], rotated[:k, None], upper=True)[:, 0]
         return y, abs(float(rotated[k]))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .operator import InnerProduct, Operator, basis_limit, random_normal, read
+from .portable import eigh
 from .spectrum import Spectrum
 
 _FIRST_ALLOCATION = 32  # most solves end within this, and never copy their basis
@@ -76,7 +77,7 @@ class Lanczos:
         k = len(self)
         primal, dual, remainder = self._primal[:k], self._dual[:k], self._remainder
         lower = remainder.new_tensor(self._couplings[1:k]).diag(-1)
-        values, vectors = torch.linalg.eigh(lower + remainder.new_tensor(self._diagonal).diag())
+        values, vectors = eigh(lower + remainder.new_tensor(self._diagonal).diag())
 
         def lift(y: Tensor) -> tuple[Tensor, Tensor]:
             weights = vectors @ y

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .operator import Operator
+from .portable import eigh
 
 
 def restricted_solver(matrix: Tensor, shift: Tensor) -> Operator:
@@ -21,7 +22,7 @@ def restricted_solver(matrix: Tensor, shift: Tensor) -> Operator:
     factor, failed = torch.linalg.cholesky_ex(block)
     root = None
     if failed:
-        values, vectors = torch.linalg.eigh(block)
+        values, vectors = eigh(block)
         root = vectors * values.abs().clamp_min(16 * limits.eps).rsqrt()
 
     def solve(residual: Tensor) -> Tensor:

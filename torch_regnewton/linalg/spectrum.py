@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .operator import InnerProduct, NonFiniteCurvature, identity
+from .portable import eigh
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,11 @@ def dense_spectrum(hessian: Tensor, gradient: Tensor, metric: Tensor | None = No
     _require_finite(hessian)
     hessian = (hessian + hessian.mT) / 2
     if metric is None:
-        values, vectors = torch.linalg.eigh(hessian)
+        values, vectors = eigh(hessian)
     else:
         factor = torch.linalg.cholesky(metric)
         whiten = torch.linalg.solve_triangular(factor, identity(len(factor), factor), upper=False)
-        values, vectors = torch.linalg.eigh(whiten @ hessian @ whiten.mT)
+        values, vectors = eigh(whiten @ hessian @ whiten.mT)
         vectors = whiten.mT @ vectors
 
     def lift(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,11 +60,11 @@ def span_spectrum(
     if len(directions) == 1:
         values, vectors = hessian[0] * scale * scale, scale[None]
     else:
-        overlaps, axes = torch.linalg.eigh(gram * scale * scale[:, None])
+        overlaps, axes = eigh(gram * scale * scale[:, None])
         # Nearly dependent combinations would magnify the rounding errors in `products`.
         keep = overlaps > torch.finfo(gram.dtype).eps ** 0.5
         basis = scale[:, None] * axes[:, keep] * overlaps[keep].rsqrt()
-        values, vectors = torch.linalg.eigh(basis.mT @ (hessian + hessian.mT) @ basis / 2)
+        values, vectors = eigh(basis.mT @ (hessian + hessian.mT) @ basis / 2)
         vectors = basis @ vectors
 
     def lift(y: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,15 +1,25 @@
-"""A step after backward(create_graph=True), which has no trial points (Mishchenko 2021, AdaN+)."""
+"""A Newton step without trial points, on the graph that the script's own backward() has left.
 
+If its loss is known, the next loss judges the step. Otherwise the next gradient sets H
+(Mishchenko 2021, AdaN+).
+"""
+
+import math
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
+from ..monitor import messages
 from ..objective.point import Point
 from ..search import observed_H
 from .adaptive import AdaptiveMethod, H_for_length, SearchState, model_at
 from .context import Outcome, StepContext
 from .descent import bounded
 from .learning_rate import has_lr, lr_scaler
+from .precision import negligible_change
+
+_MAX_RETREATS = 3  # each at least halves the step; after them it is taken back whole
 
 
 @dataclass(frozen=True)
@@ -19,6 +29,25 @@ class Forecast:
     gradient: Tensor
     """g + Gs."""
     step_norm: float
+    origin: Tensor | None = None
+    """Where the step began. This and what follows are known only with the loss."""
+    end: Tensor | None = None
+    loss: float = math.nan
+    slope: float = 0.0
+    """The change that the model predicts is slope + bend/2."""
+    bend: float = 0.0
+    retreats: int = 0
+
+    def applies_to(self, point: Point) -> bool:
+        """The script has left the parameters where the step put them."""
+        return self.end is not None and torch.equal(self.end, point.x)
+
+
+def has_changed(point: Point, forecast: Forecast | None) -> bool:
+    """Whether a step was taken back whole, and the loss there is not what it was."""
+    if forecast is None or forecast.retreats <= _MAX_RETREATS or not point.finite:
+        return False
+    return abs(point.loss - forecast.loss) > 4 * negligible_change(point)
 
 
 def closure_free_step(
@@ -28,13 +57,23 @@ def closure_free_step(
     state: SearchState,
     forecast: Forecast | None,
 ) -> tuple[SearchState, Forecast, Outcome]:
+    judged = bool(point.backward.losses) and not method.fixed
+    if judged and forecast is not None and forecast.applies_to(point):
+        change = point.loss - forecast.loss if point.finite else math.inf
+        noise = negligible_change(point) if point.finite else 0.0
+        if change > noise and forecast.retreats <= _MAX_RETREATS:
+            return _retreat(context, point, state, forecast, change)
+        if (promised := -forecast.slope - forecast.bend / 2) > 10 * noise and state.H:
+            state = replace(state, H=bounded(state.H * _factor_for(-change / promised, forecast)))
+    if not point.finite:
+        raise messages.not_finite(point.loss)
     model = model_at(method, context, point, state)
     grad_norm = model.grad_norm
     if point.gradient_size == 0:
         model.finds_negative_curvature()
     # No trial can correct a first step that is too long.
     H = state.H or method.given_H or H_for_length(model.extent, grad_norm)
-    if not method.fixed and forecast is not None and forecast.gradient.shape == point.x.shape:
+    if not (method.fixed or judged) and forecast and forecast.gradient.shape == point.x.shape:
         error = model.geometry.dual_norm(point.gradient - forecast.gradient)
         H = bounded(observed_H(error, forecast.step_norm, H))
     step = method.rule.propose(model, grad_norm, H)
@@ -43,5 +82,43 @@ def closure_free_step(
         x = lr_scaler(context.objective, point)(x)
         product = model.curvature(x - point.x)
     forecast = Forecast(point.gradient + product, model.geometry.norm(x - point.x))
+    if judged:
+        objective, s = context.objective, x - point.x
+        slope = float(point.gradient @ s)
+        if objective.penalty is not None:
+            slope += objective.penalty.value(x) - objective.penalty.value(point.x)
+        end, bend = objective.rounded(x), float(product @ s)
+        forecast = replace(
+            forecast, origin=point.x, end=end, loss=point.loss, slope=slope, bend=bend
+        )
     outcome = Outcome(replace(point, x=x), None, H, step.damping, 0, step.min_curvature)
     return replace(state, H=H), forecast, outcome
+
+
+def _factor_for(agreement: float, forecast: Forecast) -> float:
+    """On H, by the share of the promised gain that came true. λ goes with √H."""
+    if agreement < 0.3:
+        return 4.0
+    # A step at the model's own minimum was not held back by H.
+    damped = forecast.bend < -0.99 * forecast.slope and not forecast.retreats
+    return 1.0 if agreement < 0.7 or not damped else 1 / 4 if agreement < 0.9 else 1 / 16
+
+
+def _retreat(
+    context: StepContext, point: Point, state: SearchState, forecast: Forecast, change: float
+) -> tuple[SearchState, Forecast, Outcome]:
+    """Go back to where a parabola through the loss's `change` is least."""
+    assert forecast.origin is not None
+    slope, fraction, H = min(forecast.slope, 0.0), 0.0, state.H or 1.0
+    if forecast.retreats < _MAX_RETREATS:
+        fraction = min(0.5, max(0.1, -slope / (2 * (change - slope))))
+        H = bounded(4 * H / fraction**2)
+    x = context.objective.rounded(torch.lerp(forecast.origin, point.x, fraction))
+    forecast = replace(
+        forecast,
+        end=x,
+        slope=fraction * slope,
+        bend=fraction**2 * forecast.bend,
+        retreats=forecast.retreats + 1,
+    )
+    return replace(state, H=H), forecast, Outcome(replace(point, x=x), H=H)

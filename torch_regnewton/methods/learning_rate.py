@@ -11,7 +11,7 @@ from ..objective.point import Point
 
 
 def has_lr(objective: Objective) -> bool:
-    return any(group["lr"] != 1 for group in objective.groups)
+    return any(rate != 1 for rate in objective.rates)
 
 
 def scale_by_lr(objective: Objective, start: Point, end: Point) -> Point:
@@ -28,7 +28,7 @@ def scale_by_lr(objective: Objective, start: Point, end: Point) -> Point:
 
 def lr_scaler(objective: Objective, start: Point) -> Callable[[Tensor], Tensor]:
     """From a step's target to the feasible point that `lr` makes of it."""
-    lr = objective.per_parameter("lr")
+    lr = objective.layout.spread(objective.rates)
 
     def place(target: Tensor) -> Tensor:
         x = torch.lerp(start.x, target, lr)

@@ -12,14 +12,14 @@ from .stopping import grad_norm
 
 
 def report_of(
-    context: StepContext, start: Point, progress: Progress, last: StepReport | None, seconds: float
+    context: StepContext, start: Point, progress: Progress, last: StepReport | None
 ) -> StepReport:
     objective, outcome, end = context.objective, progress.outcome, progress.outcome.point
     geometry = EUCLIDEAN if isinstance(context.geometry, str) else context.geometry
     curvature = outcome.curvature or context.curvatures.latest_name
     return StepReport(
         step=context.curvatures.step_number,
-        loss=end.loss if objective.has_loss else math.nan,
+        loss=end.loss if objective.has_loss or end.backward.losses else math.nan,
         grad_norm=grad_norm(context, end),
         step_norm=float(geometry.norm(end.x - start.x)),
         H=last.H if progress.idle and last else outcome.H,
@@ -28,7 +28,7 @@ def report_of(
         hvps=objective.hvps,
         closure_calls=objective.closure_calls,
         min_curvature=outcome.min_curvature,
-        seconds=seconds,
+        seconds=0.0,
         status=progress.status,
         converged=progress.status == "converged",
         curvature=curvature or (last.curvature if last else HessianCurvature.name),

@@ -34,20 +34,24 @@ class StoppingRule:
 
     gtol: float | None = None
     last_step: bool = False
+    largest_slope: float | None = None
+    """LBFGS's `tolerance_grad`: a gradient with no larger entry is small enough too."""
 
     def is_met(self, context: StepContext, point: Point, is_saddle: SaddleTest) -> bool:
         """Whether the gradient alone ends the run here."""
         small = point.gradient_size == 0 or self._within_gtol(context, point)
+        if not small and self.largest_slope is not None:
+            small = float(point.subgradient.abs().max()) <= self.largest_slope
         return small and not is_saddle(point)
 
     def status(
         self, context: StepContext, end: Point, rest: str | None, is_saddle: SaddleTest
     ) -> str:
-        if self.gtol is not None:
-            if rest == "converged":
-                return rest if self._within_gtol(context, end) else "stalled"
-            if self.is_met(context, end, is_saddle):
-                return "converged"
+        if self.gtol is not None and rest == "converged":
+            return rest if self._within_gtol(context, end) else "stalled"
+        has_target = self.gtol is not None or self.largest_slope is not None
+        if has_target and self.is_met(context, end, is_saddle):
+            return "converged"
         return rest or ("max_steps" if self.last_step else "running")
 
     def _within_gtol(self, context: StepContext, point: Point) -> bool:

@@ -16,6 +16,15 @@ CLOSURE_EXAMPLE = """
     optimizer.step(closure)
 """
 
+WATCH_EXAMPLE = """
+
+    with optimizer.watch():
+        for inputs, targets in batches:
+            optimizer.zero_grad()
+            loss_function(model(inputs), targets).backward()
+            optimizer.step()
+"""
+
 SMALL_LR = (
     "lr is below 0.1. Here it scales a Newton step whose length is already chosen, so a value "
     "meant for Adam or SGD (skorch's default is 0.01) only slows training down. Use lr=1."
@@ -24,13 +33,13 @@ EARLIER_GRADIENTS = (
     "The parameters' .grad held gradients from a backward() outside the closure, or set before its "
     "own, and those are ignored: "
     "only what the closure back-propagates is minimized. With Lightning's accumulate_grad_batches "
-    "that is the last batch alone. Set it to 1, or loop over the batches inside one closure."
+    "that is the last batch alone: call trainer.fit inside `with optimizer.watch():`."
 )
 EDITED_GRADIENT = (
-    "The closure or a gradient hook changes .grad, and that change is ignored: each step is "
-    "judged by the loss, so it needs the loss's own gradient. Add the term to the loss inside the "
-    "closure, or use weight_decay. Zeroing a fixed set of entries is followed, except under a "
-    "prox other than L1 or Box, and by the two self-concordant methods."
+    "The closure or a gradient hook changes .grad, and that change is ignored on a full "
+    "batch: each step is judged by the loss, so it needs the loss's own gradient. Add the term to "
+    "the loss inside the closure, or use weight_decay. Zeroing a fixed set of entries is "
+    "followed, except under a prox other than L1 or Box, and by the two self-concordant methods."
 )
 INCONSISTENT_GRADIENT = (
     "The gradient is not the derivative of the closure's loss, so steps may stall or end at the "
@@ -47,6 +56,15 @@ MOVES_PARAMETERS = (
     "short of the minimum. Remove the clamp, and give the optimizer the constraint instead: "
     "prox=Box(lower, upper), Ball(radius) or Simplex()."
 )
+ALL_FROZEN = "Every parameter is frozen, so step() does nothing. Set requires_grad=True on some."
+CONSTANT_LOSS = (
+    "The closure returned a constant, so step() does nothing. Compute the loss inside the closure, "
+    "from the parameters that were passed to the optimizer."
+)
+TAKEN_BACK = (
+    "The loss or its gradient is not finite, so this batch is skipped and the last step is taken "
+    "back. If that happens often, check the data for NaN or inf."
+)
 UNREPEATABLE = (
     "The closure gave two different losses at the same parameters within one step, so curvature "
     "cannot be measured and training may stall. Fetch the batch outside the closure, and draw "
@@ -54,11 +72,33 @@ UNREPEATABLE = (
 )
 
 
-def missing_closure(name: str) -> RuntimeError:
+def missing_closure(name: str, can_watch: bool = False) -> RuntimeError:
+    cause = "because a plain backward() frees the graph that curvature comes from"
+    if not can_watch:
+        return RuntimeError(
+            f"{name}.step() needs a closure, {cause}. A GradScaler cannot pass one: drop it and "
+            f"autocast to bf16 (bfloat16), which needs no scaling. Write:{CLOSURE_EXAMPLE}"
+        )
     return RuntimeError(
-        f"{name}.step() needs a closure, because a plain backward() frees the graph that curvature "
-        "comes from. A GradScaler cannot pass one: drop it and autocast to bf16 (bfloat16), which "
-        f"needs no scaling. Write:{CLOSURE_EXAMPLE}"
+        f"{name}.step() needs a closure or watch(), {cause}. Either keep your loop, or the call "
+        f"that starts your trainer, as it is:{WATCH_EXAMPLE}\nor pass a closure, which is faster "
+        f"on a full batch but needs bf16 (bfloat16) in place of a GradScaler:{CLOSURE_EXAMPLE}"
+    )
+
+
+def no_second_derivative(cause: str) -> RuntimeError:
+    return RuntimeError(
+        f"Inside watch(), curvature comes from differentiating the loss twice, but: {cause}\n"
+        "Nothing has changed. Checkpointing needs use_reentrant=False, and an RNN on a GPU needs "
+        "torch.backends.cudnn.enabled = False. A closure, outside watch(), needs no second "
+        f"derivative:{CLOSURE_EXAMPLE}"
+    )
+
+
+def unseen_backward() -> RuntimeError:
+    return RuntimeError(
+        "The parameters have gradients, but watch() saw no backward() since the last step. Run the "
+        f"forward pass, backward() and step() inside it, in one thread:{WATCH_EXAMPLE}"
     )
 
 
@@ -71,7 +111,8 @@ def not_callable(closure: Any) -> TypeError:
 
 def no_loss() -> RuntimeError:
     return RuntimeError(
-        f"The closure returned None and never called backward(). Write:{CLOSURE_EXAMPLE}"
+        "There is nothing to minimize: the closure returned None or a constant and never called "
+        f"backward(), or every parameter is frozen. Write:{CLOSURE_EXAMPLE}"
     )
 
 

@@ -91,8 +91,9 @@ class Backward:
         self.losses, self.roots = [loss.detach()], [loss]
         self.gradients = list(gradients)
 
-    def adopt_grads(self) -> None:
+    def adopt_grads(self, losses: Sequence[Tensor]) -> None:
         """Without a closure: take over what backward(create_graph=True) left in `.grad`."""
+        self.losses = list(losses)
         self.direct = [p.grad for p in self.parameters]
         self.gradients = self._through_layers([], [], self.direct)
 

@@ -71,5 +71,9 @@ def is_number(returned: Any) -> bool:
     return isinstance(returned, Real)
 
 
+def has_graph(returned: Any) -> bool:
+    return isinstance(returned, Tensor) and returned.requires_grad
+
+
 def same_weights(first: Sequence[Tensor], later: Sequence[Tensor]) -> bool:
     return len(first) == len(later) and all(map(torch.equal, first, later))

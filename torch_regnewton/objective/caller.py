@@ -14,7 +14,7 @@ from ..monitor.warnings import warn
 from ..prox.pinned import can_pin
 from .autocast import AmbientAutocast
 from .backward import Backward, release
-from .call import Call, Conduct, end_other_ranks, is_number, reduce_call, same_weights
+from .call import Call, Conduct, end_other_ranks, has_graph, is_number, reduce_call, same_weights
 from .capture import (
     UNFUSED_RNNS,
     Closure,
@@ -24,7 +24,6 @@ from .capture import (
     consume_returned,
     run_closure,
     run_unwatched,
-    twice_differentiable,
 )
 from .edits import edit_of, is_untouched, set_by_hand, stamp_grads
 from .failures import Failures, is_numerical, on_another_rank
@@ -34,6 +33,7 @@ from .masks import Masks
 from .ranks import Ranks
 from .replay import Replay
 from .sparse import Transposes
+from .switches import eager, twice_differentiable
 from .tape import Tape
 from .traits import ClosureTraits, TraitsChanged
 from .work import Work
@@ -57,6 +57,8 @@ class Recording:
     """Of the step's first call."""
     residuals: bool = False
     """Keep each call's own graph, for the Jacobian of a sum of squares."""
+    losses: Sequence[Tensor] = ()
+    """Without a closure: the terms of the script's own loss, if they were seen."""
 
 
 class Caller:
@@ -89,8 +91,6 @@ class Caller:
         self._entries = [
             (p, group) for group in groups for p in group["params"] if p.requires_grad and p.numel()
         ]
-        if not self._entries:
-            raise RuntimeError("Every parameter is frozen. Set requires_grad=True on some of them.")
         self.trainable = [p for p, _ in self._entries]
         self.layout = self._everything = Layout(self.trainable)
         self._original = self._location = self._everything.read()
@@ -99,17 +99,17 @@ class Caller:
         self._first: tuple[Tensor, list[Tensor]] | None = None
         """The first call's gradient, and the weights that it passed to backward()."""
         self._weights: list[Tensor] = []
-        self._own_gradient = False
-        self._replay = Replay(self._everything.device)
+        self._own_gradient, self._onlookers = False, 0
+        self._replay = Replay(self.all_parameters)
         self._autocast = AmbientAutocast(self._everything.device.type)
 
     @contextmanager
     def kernels(self) -> Iterator[None]:
-        """Spans a step. A compiled model can neither be watched nor differentiated twice."""
+        """Spans a step."""
         self._exact_throughout = False
         exact = nullcontext() if self.recording.on_demand else self.second_order()
         self._exact_throughout = not self.recording.on_demand
-        with torch.compiler.set_stance("force_eager"), exact, self._autocast.suspended():
+        with eager(), exact, self._autocast.suspended(), self.ranks.averaging_alone():
             yield
 
     def second_order(self) -> AbstractContextManager[Any]:
@@ -204,8 +204,9 @@ class Caller:
         if not backward.retains and not first:
             release(backward.roots)
         if hooks_registered() > hooks:
-            backward.custom_functions.add("a gradient hook")
             self._tame = False
+        if hooks_registered() > hooks + self._onlookers:
+            backward.custom_functions.add("a gradient hook")
         location = self._location if self.layout.holds(self._location) else self.layout.read()
         untouched = not watched or is_untouched(self.trainable, backward.gradients)
         conduct = Conduct(
@@ -281,14 +282,17 @@ class Caller:
             return returned
 
         returned = run_closure(closure, parameters, consume, also, work)
-        value, self._weights = returned.value, returned.weights
+        value, self._weights, self._onlookers = returned.value, returned.weights, returned.onlookers
         if self._first is not None and not same_weights(self._first[1], returned.weights):
             self._note_own_gradient(value)
         elif not returned.terms and self._first is None and set_by_hand(parameters, stamps):
             if not self._autograd_agrees(value, consume):
                 self._note_own_gradient(value)
         elif not returned.terms and value is not None:
-            consume_returned(value, parameters, consume)
+            if work is not None and work.is_constant and is_number(value) and not has_graph(value):
+                self.warn_once(messages.CONSTANT_LOSS)
+            else:
+                consume_returned(value, parameters, consume)
         return returned
 
     def _autograd_agrees(self, loss: Any, consume: Consumer) -> bool:

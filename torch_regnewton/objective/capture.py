@@ -1,29 +1,28 @@
 """Run a closure while taking over its `backward()` calls."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from inspect import unwrap
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode, wrap_torch_function
 
 from ..monitor.messages import CLOSURE_EXAMPLE
+from .hooks import Onlookers
+from .switches import replaced, shared, without_cudnn
+from .taps import BACKWARD, Handler
 from .work import Work
 
 Closure = Callable[[], Any]
-Handler = Callable[..., Any]
-"""Stands in for a torch function: called with that function, then with its arguments."""
 Handlers = Mapping[Any, Handler]
 Consumer = Callable[[Tensor, bool], None]
 """Takes a term of the objective, and whether the closure asked to retain its graph."""
 
-_BACKWARD_CONSULTS_MODES = (
-    "handle_torch_function" in unwrap(torch.autograd.backward).__code__.co_names
-)
+_USUAL_BACKWARD = torch.autograd.backward
+_BACKWARD_CONSULTS_MODES = "handle_torch_function" in unwrap(_USUAL_BACKWARD).__code__.co_names
 
 
 class Interceptor(TorchFunctionMode):
@@ -39,31 +38,15 @@ class Interceptor(TorchFunctionMode):
         return result
 
 
-def twice_differentiable() -> AbstractContextManager[Any]:
-    """Choose kernels that have second derivatives.
-
-    Checkpointed layers run again during every backward pass, and must pick the same kernels there.
-    """
-    return sdpa_kernel(SDPBackend.MATH)
-
-
-@contextmanager
-def _interceptable_backward() -> Iterator[None]:
-    """In torch 2.9, torch.autograd.backward does not consult function modes."""
-    original = torch.autograd.backward
-    if _BACKWARD_CONSULTS_MODES:
-        yield
-        return
+@shared
+def _backward_that_consults_modes() -> AbstractContextManager[None]:
+    """That of torch 2.9 does not."""
     wrap = wrap_torch_function(lambda tensors, *args, **kwargs: _as_list(tensors))
-    torch.autograd.backward = wrap(original)
-    try:
-        yield
-    finally:
-        torch.autograd.backward = original
+    return replaced(torch.autograd, "backward", wrap(torch.autograd.backward))
 
 
 def _unfused_rnn(func: Any, *args: Any, **kwargs: Any) -> Any:
-    with torch.backends.cudnn.flags(enabled=False):
+    with without_cudnn():
         return func(*args, **kwargs)
 
 
@@ -80,6 +63,8 @@ class Returned:
     """The gradients that it passed to backward()."""
     saw_grads: bool
     """It read or set `.grad` after a backward()."""
+    onlookers: int
+    """Hooks that it registered and that changed nothing."""
 
 
 def run_closure(
@@ -102,25 +87,28 @@ def run_closure(
         func: Any, tensors: Any, weights: Any = None, *args: Any, **options: Any
     ) -> Any | None:
         nonlocal terms
-        if consume is None or not _reaches(options.get("inputs"), parameters):
+        if consume is None or not reaches(options.get("inputs"), parameters):
             return func(tensors, *([] if weights is None else [weights]), *args, **options)
-        weights = options.get("gradient", options.get("grad_tensors", weights))
-        tensors = _as_list(tensors)
-        retain = len(tensors) > 1 or any(map(options.get, ("retain_graph", "create_graph")))
-        for tensor, weight in zip(tensors, _as_list(weights) or [None] * len(tensors)):
+        pairs = weighted(tensors, weights, options)
+        retain = len(pairs) > 1 or any(map(options.get, ("retain_graph", "create_graph")))
+        for tensor, weight in pairs:
             terms += 1
             given.extend([] if weight is None else [weight.detach().clone()])
             with torch.enable_grad():
-                consume(_scalar(tensor, weight), retain)
+                consume(as_scalar(tensor, weight), retain)
         return None
 
     # Autocast would go on using its low-precision copies of the previous parameters.
     torch.clear_autocast_cache()
-    with torch.enable_grad(), _interceptable_backward():
-        handlers = {Tensor.backward: backward, torch.autograd.backward: backward}
+    interceptable = nullcontext() if _BACKWARD_CONSULTS_MODES else _backward_that_consults_modes()
+    with torch.enable_grad(), interceptable, Onlookers() as onlookers:
+        # Another thread may put its tap in at any time.
+        entries = Tensor.backward, torch.autograd.backward, _USUAL_BACKWARD, BACKWARD.stand_in
+        handlers: dict[Any, Handler] = dict.fromkeys(entries, backward)
+        handlers[Tensor.register_hook] = onlookers.register
         with Interceptor({**dict.fromkeys(_GRAD_ACCESS, grad_access), **handlers, **also}, work):
             returned = closure()
-    return Returned(returned, terms, given, saw_grads)
+    return Returned(returned, terms, given, saw_grads, len(onlookers.harmless))
 
 
 def run_unwatched(
@@ -132,7 +120,7 @@ def run_unwatched(
         loss = closure()
         if backpropagates:
             return loss, [p.grad for p in parameters]
-        return loss, torch.autograd.grad(_scalar(loss, None), parameters, allow_unused=True)
+        return loss, torch.autograd.grad(as_scalar(loss, None), parameters, allow_unused=True)
 
 
 def consume_returned(loss: Any, parameters: Sequence[Tensor], consume: Consumer) -> None:
@@ -140,7 +128,16 @@ def consume_returned(loss: Any, parameters: Sequence[Tensor], consume: Consumer)
     for p in parameters:
         p.grad = None
     with torch.enable_grad():
-        consume(_scalar(loss, None), False)
+        consume(as_scalar(loss, None), False)
+
+
+def weighted(tensors: Any, weights: Any, options: Mapping[str, Any]) -> list[tuple[Any, Any]]:
+    """The arguments of a backward(), as pairs for `as_scalar`."""
+    weights, tensors = (
+        options.get("gradient", options.get("grad_tensors", weights)),
+        _as_list(tensors),
+    )
+    return list(zip(tensors, _as_list(weights) or [None] * len(tensors)))
 
 
 def _as_list(tensors: Any) -> list[Any]:
@@ -149,12 +146,12 @@ def _as_list(tensors: Any) -> list[Any]:
     return [] if tensors is None else [tensors] if isinstance(tensors, Tensor) else list(tensors)
 
 
-def _reaches(inputs: Any, parameters: Sequence[Tensor]) -> bool:
+def reaches(inputs: Any, parameters: Sequence[Tensor]) -> bool:
     """A backward() limited to other tensors is the closure's own business."""
     return inputs is None or any(t is p for t in _as_list(inputs) for p in parameters)
 
 
-def _scalar(loss: Any, weight: Tensor | None) -> Tensor:
+def as_scalar(loss: Any, weight: Tensor | None) -> Tensor:
     if not isinstance(loss, Tensor) or not loss.requires_grad:
         kind = "tensor without a graph" if isinstance(loss, Tensor) else type(loss).__name__
         raise RuntimeError(

@@ -24,6 +24,34 @@ class _Muted:
         pass
 
 
+class Onlookers:
+    """Hooks that a closure puts on its activations and that change nothing, as Fabric's guard.
+
+    They are meant for its own backward(), so the products that follow pass them by.
+    """
+
+    def __enter__(self) -> "Onlookers":
+        self._in_closure = True
+        self.harmless: set[Any] = set()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._in_closure = False
+
+    def register(self, func: Any, tensor: Tensor, hook: Any) -> Any:
+        def during_closure(gradient: Tensor) -> Any:
+            if token in self.harmless and not self._in_closure:
+                return None
+            version = gradient is not None and gradient._version
+            result = hook(gradient)
+            unchanged = result is None and (gradient is None or gradient._version == version)
+            (self.harmless.add if unchanged else self.harmless.discard)(token)
+            return result
+
+        token = object()
+        return func(tensor, hook if tensor.is_leaf else during_closure)
+
+
 def has_hooks(parameter: Tensor) -> bool:
     return any(_tables(parameter))
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..linalg.operator import precise_dtype
 
@@ -19,14 +19,15 @@ def real_size(tensor: Tensor) -> int:
 class Layout:
     """Where each parameter lies in the flat vector: row-major, a complex number as two reals."""
 
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
+    def __init__(self, parameters: Sequence[Tensor], widen: bool = True) -> None:
+        """`widen` allows float64 vectors for parameters of less precision."""
         self.parameters = list(parameters)
         self.sizes = [real_size(p) for p in parameters]
         self.size = sum(self.sizes)
         self.device = parameters[0].device
         resolutions = [torch.finfo(p.dtype).eps for p in parameters]
         self.eps = max(resolutions)
-        precise = self.size <= _MAX_PRECISE_SIZE or min(resolutions) < 1e-10
+        precise = (widen and self.size <= _MAX_PRECISE_SIZE) or min(resolutions) < 1e-10
         self.dtype = precise_dtype(self.device) if precise else torch.float32
         first = parameters[0]
         alike = all(p.dtype == first.dtype and p.device == first.device for p in parameters)
@@ -45,7 +46,8 @@ class Layout:
             if tensor is None:
                 pieces.append(torch.zeros(size, dtype=self.dtype, device=self.device))
             else:
-                pieces.append(_as_real(tensor.detach()).reshape(-1).to(self.device, self.dtype))
+                real = _as_real(_plain(tensor).detach())
+                pieces.append(real.reshape(-1).to(self.device, self.dtype))
         return torch.cat(pieces)
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
@@ -75,14 +77,13 @@ class Layout:
         written, pieces = self._written
         if vector is not written:
             pieces = self.unflatten(vector)
-        return all(map(torch.equal, self.parameters, pieces))
+        return all(map(torch.equal, map(_plain, self.parameters), pieces))
 
     def write(self, vector: Tensor) -> None:
         # Through `.data` autograd notices no change, so a graph recorded at x can be used
         # again once x has been written back.
         self._written = vector, (pieces := self.unflatten(vector))
-        for p, value in zip(self.parameters, pieces):
-            p.data.copy_(value)
+        torch._foreach_copy_([_plain(p).data for p in self.parameters], pieces)
 
     def stored(self, vector: Tensor) -> Tensor:
         """As the parameters would hold it."""
@@ -92,8 +93,13 @@ class Layout:
 
     @staticmethod
     def _joined(tensors: Sequence[Tensor]) -> Tensor:
-        joined = torch.cat([tensor.reshape(-1) for tensor in tensors])
+        joined = torch.cat([_plain(tensor).reshape(-1) for tensor in tensors])
         return joined.detach() if joined.requires_grad else joined
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    """A subclass would spread to every vector made from it, and bring its own algebra."""
+    return tensor if type(tensor) in (Tensor, nn.Parameter) else tensor.as_subclass(Tensor)
 
 
 def _as_real(tensor: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class MinMaxObjective(Objective):
 
     def _select(self, used: list[int]) -> None:
         super()._select(used)
-        self.signs = 1 - 2 * self.per_parameter("maximize")
+        self.signs = 1 - 2 * self.layout.spread([float(g["maximize"]) for g in self.groups])
         pairs = zip(self.groups, self.layout.parameters)
         self._maximizers = Penalty([(g["prox"] if g["maximize"] else None, p) for g, p in pairs])
 

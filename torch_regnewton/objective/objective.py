@@ -57,11 +57,13 @@ class Objective(Caller):
             self._location = self.layout.read()
         backward = self._recorder(self.recording.survey)
         if self.closure is None:
-            backward.adopt_grads()
+            if not self.recording.losses:
+                self.ranks.check_closure_free(self.trainable)
+            backward.adopt_grads(self.recording.losses)
             call = reduce_call(self.ranks, self._everything, backward, Conduct())
         else:
             try:
-                with self.ranks.discovering():
+                with self.ranks.discovering(self.trainable), self._replay.watching_modules():
                     call = self._call(backward, first=True)
             finally:
                 self._replay.end_first_call()
@@ -233,9 +235,10 @@ class Objective(Caller):
     def repeatable(self) -> bool:
         return self._replay.stateless and self._same_parameters
 
-    def per_parameter(self, option: str) -> Tensor:
-        """A group option, for each entry of the flat vector."""
-        return self.layout.spread([float(group[option]) for group in self.groups])
+    @property
+    def rates(self) -> list[float]:
+        """The `lr` of each tensor in `layout`."""
+        return [rate_of(group) for group in self.groups]
 
     def directions(self, v: Tensor) -> list[Tensor]:
         """A flat vector as one tensor per trainable parameter."""
@@ -281,8 +284,8 @@ class Objective(Caller):
         self.groups = [self._entries[i][1] for i in used]
         whole = len(used) == len(self.trainable)
         self.layout = self._everything if whole else Layout([self.trainable[i] for i in used])
-        decays = any(group["weight_decay"] for group in self.groups)
-        self.decay = self.per_parameter("weight_decay") if decays else None
+        decays = [float(group["weight_decay"]) for group in self.groups]
+        self.decay = self.layout.spread(decays) if any(decays) else None
         entries = [(group["prox"], p) for group, p in zip(self.groups, self.layout.parameters)]
         held = [self.traits.masked.get(self._keys[i]) for i in used]
         smooth = all(prox is None for prox, _ in entries) and all(mask is None for mask in held)
@@ -308,6 +311,15 @@ class Objective(Caller):
         if any(root.grad_fn for root in backward.roots):
             weakref.finalize(backward, release, backward.roots).atexit = False
         return Point(x, loss, gradient, subgradient, size, eps, closure_gradient, backward)
+
+
+def solves_in_one_step(group: Group) -> bool:
+    return group.get("max_iter") is not None or group.get("max_eval") is not None
+
+
+def rate_of(group: Group) -> float:
+    """An `lr` that was meant for LBFGS would keep a solve from its end."""
+    return float(group["lr"] > 0 if solves_in_one_step(group) else group["lr"])
 
 
 def _signature(groups: Sequence[Group]) -> list[Any]:

@@ -1,23 +1,16 @@
 """Averages over the processes of a data-parallel run."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-SHARDED_MESSAGE = (
-    "Sharded parameters (FSDP, DTensor) are not supported: every rank needs whole vectors to "
-    "solve the Newton system. Use DistributedDataParallel, with low_memory=True if memory is short."
-)
-
-
-def is_sharded(parameter: Tensor) -> bool:
-    dtensor = sys.modules.get("torch.distributed.tensor")
-    return dtensor is not None and isinstance(parameter, dtensor.DTensor)
+from . import replicas
 
 
 class Ranks:
@@ -28,6 +21,9 @@ class Ranks:
 
     def __init__(self, group: Any = None) -> None:
         self.group = group
+        self._models: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._checked = False
+        self._alone: ExitStack | None = None
 
     @classmethod
     def given(cls, process_group: Any) -> "Ranks":
@@ -85,17 +81,66 @@ class Ranks:
             raise ValueError("Another rank has refused its input. Its error says why.")
 
     @contextmanager
-    def discovering(self) -> Iterator[None]:
+    def discovering(self, parameters: Sequence[Tensor], check: bool = True) -> Iterator[None]:
         """Adopt the group of any DistributedDataParallel module that runs meanwhile."""
-        if self.group is not None or not (dist.is_available() and dist.is_initialized()):
+        if check:
+            self.check(parameters)
+        if self._models or not replicas.is_distributed():
             yield
             return
-        with nn.modules.module.register_module_forward_pre_hook(self._inspect):
+        thread = threading.get_ident()
+
+        def inspect(module: nn.Module, inputs: Any) -> None:
+            if threading.get_ident() != thread:
+                return
+            if self.group is None:
+                replicas.refuse_sharded(module)
+            if isinstance(module, nn.parallel.DistributedDataParallel):
+                self.group = self.group or module.process_group
+                self._models.add(module)
+                self._keep_apart(module)
+                if check:
+                    self.check(parameters)
+
+        with nn.modules.module.register_module_forward_pre_hook(inspect):
             yield
 
-    def _inspect(self, module: nn.Module, inputs: Any) -> None:
-        if isinstance(module, nn.parallel.DistributedDataParallel):
-            self.group = module.process_group
-        fsdp = sys.modules.get("torch.distributed.fsdp")
-        if fsdp and isinstance(module, fsdp.FullyShardedDataParallel | fsdp.FSDPModule):
-            raise RuntimeError(SHARDED_MESSAGE)
+    @contextmanager
+    def averaging_alone(self) -> Iterator[None]:
+        """Meanwhile gradients are averaged here, and not by DDP."""
+        with ExitStack() as self._alone:
+            for model in self._models:
+                self._keep_apart(model)
+            try:
+                yield
+            finally:
+                self._alone = None
+
+    def check(self, parameters: Sequence[Tensor]) -> None:
+        """Refuse what would make the ranks hang or drift apart."""
+        for model in self._models:
+            replicas.refuse_uneven_join(model)
+        if self.group is not None and not self._checked:
+            # Unlike a sum, the largest entry does not depend on the processor.
+            marks = [hash((p.shape, float(p.detach().abs().max()))) for p in parameters]
+            if not self.agree(marks, torch.empty(0, device=parameters[0].device)):
+                raise RuntimeError(replicas.DIFFERENT_PARAMETERS)
+            self._checked = True
+
+    @property
+    def learns_its_graph(self) -> bool:
+        """DDP would take any backward pass for its first."""
+        return any(
+            model.static_graph and not model._static_graph_delay_allreduce_enqueued
+            for model in self._models
+        )
+
+    def check_closure_free(self, parameters: Sequence[Tensor]) -> None:
+        if not self._checked:
+            replicas.refuse_replicated(parameters)
+        self.check(parameters)
+        self._checked = True
+
+    def _keep_apart(self, model: Any) -> None:
+        if self._alone is not None:
+            self._alone.enter_context(replicas.unrecorded(model))

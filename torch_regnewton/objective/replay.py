@@ -2,14 +2,16 @@
 
 import random
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from .capture import Handlers
+from .taps import Tap
 
 # A source of hidden state: how to read it and how to set it.
 Source = tuple[Callable[[], Any], Callable[[Any], Any]]
@@ -18,7 +20,17 @@ _SAMPLERS = [
     *(torch.rand, torch.randn, torch.randint, torch.randperm, torch.normal, torch.bernoulli),
     *(torch.multinomial, torch.poisson, torch.rand_like, torch.randn_like, Tensor.multinomial),
     *(Tensor.normal_, Tensor.uniform_, Tensor.bernoulli_, Tensor.random_, Tensor.exponential_),
+    *(torch.randint_like, Tensor.bernoulli, F.dropout, F.dropout1d, F.dropout2d, F.dropout3d),
+    *(F.alpha_dropout, F.gumbel_softmax, F.scaled_dot_product_attention),
+    F.multi_head_attention_forward,
 ]
+# What these modules do passes through no function that could be watched, or not in this thread.
+_OPAQUE_MODULES = [
+    Tap(torch.jit.ScriptModule, "__call__"),
+    Tap(nn.DataParallel, "forward"),
+    Tap(nn.SyncBatchNorm, "forward"),
+]
+_STATISTICS = "running_mean", "running_var", "num_batches_tracked"
 
 
 class Replay:
@@ -27,10 +39,12 @@ class Replay:
     The step as a whole leaves them as its first call did: one draw, and one update.
     """
 
-    def __init__(self, device: torch.device) -> None:
-        self._sources: dict[Any, Source] = _random_streams(device)
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self._sources: dict[Any, Source] = _random_streams()
         self._before = {key: get() for key, (get, _) in self._sources.items()}
         self._after: dict[Any, Any] = {}
+        for device in {p.device for p in parameters}:
+            self._watch_device(device)
 
     def handlers(self) -> Handlers:
         """Watch the first call for state that only it reveals."""
@@ -42,9 +56,19 @@ class Replay:
             Tensor.add_: self._counter,
         }
 
-    def end_first_call(self) -> None:
+    @contextmanager
+    def watching_modules(self) -> Iterator[None]:
+        """Goes with `handlers`."""
+        with ExitStack() as taps:
+            for tap in _OPAQUE_MODULES:
+                taps.enter_context(tap.to(self._opaque_module))
+            yield
+
+    def end_first_call(self, compare: bool = True) -> None:
+        """Comparing reads from the device, and only `stateless` needs it."""
         for key, (get, _) in self._sources.items():
-            if not _same(state := get(), self._before[key]):
+            state = get()
+            if not (compare and _same(state, self._before[key])):
                 self._after[key] = state
 
     @property
@@ -70,7 +94,27 @@ class Replay:
             # `.data` hides the rewinding from graphs that saved the buffer.
             self._watch(id(buffer), (buffer.clone, lambda saved: buffer.data.copy_(saved)))
 
+    def _watch_device(self, device: torch.device) -> None:
+        if device.type in ("cpu", "meta") or device in self._sources:
+            return
+        module = torch.get_device_module(device)
+        stream = lambda: module.get_rng_state(device), lambda s: module.set_rng_state(s, device)
+        self._watch(device, stream)
+
+    def _opaque_module(self, func: Any, module: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        for name, buffer in module.named_buffers():
+            if name.endswith(_STATISTICS):
+                self._watch_buffer(buffer)
+        if isinstance(module, nn.DataParallel):
+            for index in module.device_ids:
+                self._watch_device(torch.device(module.src_device_obj.type, index))
+        return func(module, *args, **kwargs)
+
     def _sampler(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        if (device := kwargs.get("device")) is not None:
+            self._watch_device(torch.device(device))
+        elif args and isinstance(args[0], Tensor):
+            self._watch_device(args[0].device)
         if (generator := kwargs.get("generator")) is not None:
             self._watch(id(generator), (generator.get_state, generator.set_state))
         return func(*args, **kwargs)
@@ -91,17 +135,11 @@ class Replay:
         return func(tensor, *args, **kwargs)
 
 
-def _random_streams(device: torch.device) -> dict[Any, Source]:
+def _random_streams() -> dict[Any, Source]:
     streams: dict[Any, Source] = {
         "torch": (torch.get_rng_state, torch.set_rng_state),
         "python": (random.getstate, random.setstate),
     }
-    if device.type != "cpu":
-        module = torch.get_device_module(device)
-        streams["device"] = (
-            lambda: module.get_rng_state(device),
-            lambda state: module.set_rng_state(state, device),
-        )
     if numpy_random := sys.modules.get("numpy.random"):
         streams["numpy"] = (lambda: numpy_random.get_state(legacy=False), numpy_random.set_state)
     return streams

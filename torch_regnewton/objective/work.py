@@ -25,6 +25,8 @@ class Work:
         self.frozen = self.trained = 0
         self.has_fast_path = False
         """A module ran that picks other kernels when nobody watches."""
+        self.is_constant = True
+        """Nothing was computed that has a graph, or might have had one."""
 
     def add(self, func: Any, args: Any, result: Any) -> None:
         heavy = func in _HEAVY and len(args) > 1
@@ -32,6 +34,7 @@ class Work:
         if not isinstance(output, Tensor) or output.is_nested:
             return
         cost = LAUNCH + output.numel() + (self._inside(func, args, output) if heavy else 0)
+        self.is_constant &= not output.requires_grad and torch.is_grad_enabled()
         if output.requires_grad:
             self.trained += _PASSES * cost
         else:

@@ -1,6 +1,6 @@
 """What RegNewton and CubicNewton share: their arguments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from torch.optim.optimizer import ParamsT
@@ -14,35 +14,25 @@ from ..methods.mixed import suits_own_norm
 from ..monitor.report import Logger
 from ..objective.caller import Recording
 from ..objective.capture import Closure
+from ..objective.objective import solves_in_one_step
 from ..objective.point import Point
 from ..search import NAMES, Search, named_search, refines
 from ..stochastic.switch import AdaptiveState, expects_minibatch, switching_step
 from .arguments import (
-    Options,
     check_choice,
     check_flag,
     check_H,
     check_loggers,
 )
-from .base import NewtonOptimizer
+from .lbfgs import given_keywords
+from .loops import AdaptiveOptions, AnyLoopOptimizer
 
 _CURVATURES = "auto", "hessian", "gauss-newton", "secant"
 
 
-@dataclass(frozen=True, kw_only=True)
-class AdaptiveOptions(Options):
-    H: float | None
-    search: str | Search
-    curvature: str
-    minibatch: bool | None
-
-
-class AdaptiveNewton(NewtonOptimizer):
+class AdaptiveNewton(AnyLoopOptimizer):
     """A subclass names its step `_rule`."""
 
-    _State = AdaptiveState
-    _Options = AdaptiveOptions
-    _options: AdaptiveOptions
     _rule: ClassVar[StepRule]
 
     def __init__(
@@ -62,6 +52,12 @@ class AdaptiveNewton(NewtonOptimizer):
         low_memory: bool = False,
         process_group: Any = None,
         logger: Logger | list[Logger] | None = None,
+        max_iter: int | None = None,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        history_size: int | None = None,
+        line_search_fn: str | None = None,
     ) -> None:
         if search == "fixed" and H is None:
             raise ValueError('search="fixed" needs a value of H. Pass H=..., or use search="auto".')
@@ -82,6 +78,19 @@ class AdaptiveNewton(NewtonOptimizer):
             loggers=check_loggers(logger),
         )
         defaults = {"lr": lr, "weight_decay": weight_decay, "prox": prox}
+        defaults |= given_keywords(
+            max_iter=max_iter,
+            max_eval=max_eval,
+            tolerance_grad=tolerance_grad,
+            tolerance_change=tolerance_change,
+            history_size=history_size,
+            line_search_fn=line_search_fn,
+        )
+        if minibatch and solves_in_one_step(defaults):
+            raise ValueError(
+                "With max_iter or max_eval each step solves its closure's problem, which would fit "
+                "each batch. Leave them out, or leave out minibatch=True."
+            )
         super().__init__(params, defaults, options, process_group)
 
     def _advance(
@@ -118,9 +127,11 @@ class AdaptiveNewton(NewtonOptimizer):
         return replace(super()._request(), name=name, structured=options.tuned)
 
     def _recording(self, run: RunState, closure: Closure | None) -> Recording:
-        state, minimizing = run.method or AdaptiveState(), self._minimizing is not None
-        if closure is not None and expects_minibatch(self._options.minibatch, state, minimizing):
-            # Such a step needs only gradients, so no graph has to outlive its backward().
+        state, watch = run.method or AdaptiveState(), self._live.watch
+        if closure is None and watch is not None:
+            return replace(super()._recording(run, closure), losses=watch.seen.losses)
+        if closure is not None and self._options.minibatch:
+            # This call only shows what the closure does, so no graph has to outlive it.
             return Recording(keep_graph=False, watch_layers=False)
         recording, request = super()._recording(run, closure), self._request()
         if closure is not None and state.squares.has_turn and not recording.watch_layers:
@@ -131,20 +142,3 @@ class AdaptiveNewton(NewtonOptimizer):
             return recording
         survey = request.structured and (state.mixed is None or state.mixed.memory.start is None)
         return replace(recording, on_demand=True, survey=survey)
-
-    def _check_closure_free(self) -> None:
-        grads = [p.grad for group in self.param_groups for p in group["params"]]
-        if not any(grad is not None and grad.requires_grad for grad in grads):
-            super()._check_closure_free()
-        options = self._options
-        if options.curvature == "secant":
-            raise RuntimeError(
-                'curvature="secant" learns from trial points, which need a closure. Pass one to '
-                'step(), or use curvature="auto".'
-            )
-        needs_trials = options.minibatch or options.search not in ("auto", "adan+", "fixed")
-        if needs_trials or options.low_memory:
-            raise RuntimeError(
-                "Without a closure there are no trial points and no second passes. Pass a closure "
-                'to step(), or use search="adan+" or "fixed", without low_memory and minibatch.'
-            )

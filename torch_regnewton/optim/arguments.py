@@ -11,7 +11,7 @@ from torch import Tensor
 from ..linalg.operator import MAX_DENSE_SIZE
 from ..monitor.report import Logger
 from ..objective.layout import real_size
-from ..objective.ranks import SHARDED_MESSAGE, is_sharded
+from ..objective.replicas import SHARDED_MESSAGE, is_sharded
 from ..prox import check_prox
 
 # Other unknown keys are left alone, since schedulers and frameworks keep their own in a group.
@@ -104,6 +104,8 @@ def check_group(group: dict[str, Any], name: str, defaults: dict[str, Any]) -> N
                 f"A parameter group of {name} cannot set {option!r}: all groups form one Newton "
                 f"system. Groups may set {', '.join(map(repr, defaults))}."
             )
+    if isinstance(group["lr"], Tensor) and group["lr"].numel() != 1:
+        raise ValueError("Tensor lr must be 1-element. Give other rates their own groups.")
     check_number("lr", group["lr"], zero_allowed=True)
     check_number("weight_decay", group["weight_decay"], zero_allowed=True)
     for parameter in group["params"]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.operator import Operator
-from .term import Face, Term, like, numbers, require_shape, unit_root
+from .term import Face, Term, beside, like, numbers, require_shape, unit_root
 
 
 @dataclass(eq=False)
@@ -28,7 +28,7 @@ class Box(Term):
         self._checked()
 
     def bind(self, parameter: Tensor) -> Term:
-        lower, upper = (bound.to(parameter.device) for bound in self._checked())
+        lower, upper = (beside(parameter, bound) for bound in self._checked())
         require_shape(lower, parameter.shape, "Box's lower bound")
         require_shape(upper, parameter.shape, "Box's upper bound")
         if parameter.dtype == lower.dtype == upper.dtype:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .term import Face, Term, like, numbers, require_shape, unit_root
+from .term import Face, Term, beside, like, numbers, require_shape, unit_root
 
 
 @dataclass(eq=False)
@@ -28,7 +28,7 @@ class L1(Term):
     def bind(self, parameter: Tensor) -> Term:
         weight = _weights(self.weight)
         require_shape(weight, parameter.shape, "L1's weight")
-        return L1(weight.to(parameter.device))
+        return L1(beside(parameter, weight))
 
     def value(self, x: Tensor) -> float:
         return float((like(self.weight, x) * x.abs()).sum())
@@ -87,7 +87,7 @@ class GroupL1(Term):
         weight = _weights(self.weight)
         groups = tuple(1 if dim in dims else size for dim, size in enumerate(parameter.shape))
         require_shape(weight, groups, "GroupL1's weight")
-        return GroupL1(weight.to(parameter.device), self.dim)
+        return GroupL1(beside(parameter, weight), self.dim)
 
     def value(self, x: Tensor) -> float:
         return float((like(self.weight, x) * self._dot(x, x).sqrt()).sum())

@@ -115,6 +115,11 @@ def like(value: float | Tensor, x: Tensor) -> Tensor:
     return torch.as_tensor(value, dtype=x.dtype, device=x.device)
 
 
+def beside(parameter: Tensor, argument: Tensor) -> Tensor:
+    """On the parameter's device, in the best precision that it has."""
+    return argument.to(precise_dtype(parameter.device)).to(parameter.device)
+
+
 def numbers(value: object, name: str) -> Tensor:
     """A number or an array of them as a tensor, for checking."""
     if isinstance(value, Tensor):

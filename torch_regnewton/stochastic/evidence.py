@@ -4,6 +4,7 @@ That the objective changes proves nothing: alternating minimization, multipliers
 dropout all change it. What marks batches is that a Newton step on one does no good on the next.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -61,21 +62,14 @@ class BatchEvidence:
     def after(
         self, objective: Objective, point: Point, loss_jump: float | None
     ) -> tuple["BatchEvidence", Point]:
-        """Add what a step finds at its start. The point is earlier if steps are to be undone."""
+        """Add what a Newton step finds. The point is an earlier one if steps are to be undone."""
         seen = replace(self, largest_gradient=max(self.largest_gradient, point.gradient_size))
-        if (
-            self.gradient is None
-            or self.gradient.shape != point.gradient.shape
-            or (self.fallback is None and not self.is_a_pattern)
-        ):
+        comparable = self.gradient is not None and self.gradient.shape == point.gradient.shape
+        if self.gradient is None or self.fallback is None or not comparable:
             return seen._starting_at(point), point
         jump = point.gradient - self.gradient
         if _is_negligible(jump, point, loss_jump, seen.largest_gradient):
             seen = replace(seen, unchanged=self.unchanged + 1)
-        elif self.is_a_pattern:
-            # A schedule makes successive jumps point the same way; with noise their cosine is −½.
-            steady = _are_aligned(jump, self.jump) * (self.steady + 1)
-            seen = replace(seen, jump=jump, steady=steady, unchanged=0)
         else:
             objective.check_repeatable(point)
             # After so many steps on one objective the script wants its minimum, harmful or not.
@@ -86,10 +80,39 @@ class BatchEvidence:
             seen = replace(seen, erratic=erratic, steady=steady, unchanged=0)._starting_at(point)
             if seen.is_a_pattern:
                 undo = loss_jump is not None and earlier.loss < point.loss  # None: the user moved x
-                return replace(seen, fallback=None, end=None), earlier if undo else point
+                return BatchEvidence(erratic=erratic), earlier if undo else point
         if max(seen.unchanged, seen.steady) >= _PATIENCE and seen.erratic:
             seen = replace(seen, erratic=0, steady=0, jump=None)._starting_at(point)
         return seen, point
+
+    def jump_to(self, gradient: Tensor, unit: float) -> Tensor | None:
+        """In a mini-batch step, whose vectors are in `unit`. None unless the last had a trial."""
+        if self.gradient is None or self.gradient.shape != gradient.shape:
+            return None
+        return torch.add(gradient, self.gradient.to(gradient), alpha=-1 / unit)
+
+    def questions(self, jump: Tensor) -> dict[str, Tensor]:
+        """What `on_batches` needs to have been read."""
+        asked = {"jump": torch.linalg.vector_norm(jump)}
+        if self.jump is not None and self.jump.shape == jump.shape:
+            last = self.jump.to(jump)
+            asked["overlap"] = jump @ last / torch.linalg.vector_norm(last)
+        return asked
+
+    def on_batches(
+        self, jump: Tensor | None, found: Mapping[str, float], left: Tensor | None
+    ) -> "BatchEvidence":
+        """Add a mini-batch step, and the gradient that it left if a trial has shown that."""
+        unchanged = steady = 0
+        if jump is not None and found["jump"] <= _HARMLESS * found["size"]:
+            unchanged = self.unchanged + 1
+        elif jump is not None and found.get("overlap", 0.0) > _STEADY_COSINE * found["jump"]:
+            # A schedule makes successive jumps point the same way; with noise their cosine is −½.
+            steady = self.steady + 1
+        if max(unchanged, steady) >= _PATIENCE:
+            return BatchEvidence()
+        jump = None if left is None else jump
+        return BatchEvidence(left, jump, erratic=self.erratic, steady=steady, unchanged=unchanged)
 
     def leaving(self, end: Point, careful: bool) -> "BatchEvidence":
         """Add where a step has ended."""
@@ -133,9 +156,3 @@ def _is_negligible(jump: Tensor, point: Point, loss_jump: float | None, largest:
         return True
     same_loss = loss_jump is not None and abs(loss_jump) <= 4 * loss_noise(point)
     return same_loss and size <= point.eps**0.5 * largest
-
-
-def _are_aligned(a: Tensor | None, b: Tensor | None) -> bool:
-    if a is None or b is None or a.shape != b.shape:
-        return False
-    return bool(a @ b.to(a) > _STEADY_COSINE * a.norm() * b.norm())

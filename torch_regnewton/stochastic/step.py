@@ -1,32 +1,37 @@
-"""A gradient-regularized Newton step on averages over batches.
+"""A momentum step on averages over batches, whose length comes from measured curvature.
 
 With the mean gradient m, the metric B, and the Hessian modelled as κB,
 
-    λ = √(H‖m‖*/3),    s = −(κB + λB)⁻¹m.
+    s = −(κB + λB)⁻¹m,    λ = 1.5·κ·√(1 + t/150)·‖m‖*/(the usual ‖m‖*)
 
-A search for H on the batch itself would fit that batch. Instead H is set so that, for a gradient
-of the usual size, λ = 3κ√(1 + t/200) at step t: a quarter of Newton's step at first, and less as
-the noise comes to matter.
+at step t. So it is a fixed share of Newton's step, which shrinks as the noise comes to matter. A
+search for H, or an H from the Hessian's change along a step, would fit each batch.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
-from ..methods.context import Outcome
 from ..methods.descent import bounded
-from ..methods.learning_rate import has_lr, lr_scaler
-from ..objective.objective import Objective
-from ..objective.point import Point
-from .moments import MEAN_MEMORY, SQUARE_MEMORY, Moments, newest_weight
+from ..monitor import messages
+from ..monitor.report import StepReport
+from ..objective.caller import Group
+from ..objective.ranks import Ranks
+from .moments import SQUARE_MEMORY, Moments, newest_weight
+from .sample import Pass, Sample, read, sample_of
+from .stacks import Stacks, trainable_positions
 
-_RESTRAINT, _RESTRAINT_STEPS = 3.0, 200  # chosen on the training runs of benchmarks/minibatch.py
+_RESTRAINT, _RESTRAINT_STEPS = 1.5, 150
+NEWEST_SHARE = 0.06  # of the newest gradient, beside m, as in Nesterov's momentum
+_NORM_MEMORY, _CURVATURE_MEMORY = 10, 6  # steps, and measurements
 # Of the loss and of ‖x‖: little enough to spare a pretrained model.
-_FIRST_GAIN, _FIRST_MOVE = 0.01, 0.04
-_MAX_TRIALS = 12  # each at least halves the step; a batch that needs more is skipped
-_MAX_SURPRISE = 10.0  # one odd batch may move κ or the step by a decade, and no more
+_FIRST_GAIN, _FIRST_MOVE = 0.006, 0.025
+_WARY_STEPS, _MEASURING_PERIOD = 16, 8  # κ changes slowly, and a measurement costs a second pass
+MAX_SURPRISE = 10.0  # one odd batch may move κ or the step by a decade, and no more
 
 
 @dataclass(frozen=True)
@@ -40,143 +45,194 @@ class Averages:
     curvature: float = 0.0
     """κ."""
     weight: float = 0.0
-    """Of the measurements behind κ, each of which counts as ‖B⁻¹m‖²."""
+    """Of the measurements behind κ, each of which counts as ‖m‖*²."""
+    loss: float = 0.0
+    """In absolute value."""
+    calm: int = 0
+    """Steps since one went too far."""
 
     def blend(self, old: float, new: float, memory: int) -> float:
         return old + newest_weight(self.count, memory) * (new - old)
 
     def with_curvature(self, measured: float, weight: float) -> "Averages":
-        total = self.blend(self.weight, weight, MEAN_MEMORY)
-        share = newest_weight(self.count, MEAN_MEMORY) * weight / total
+        total = self.blend(self.weight, weight, _CURVATURE_MEMORY)
+        share = newest_weight(self.count, _CURVATURE_MEMORY) * weight / total
         # A batch on which the loss is flat must not let the step leap.
         change = max(share * (measured - self.curvature), -self.curvature / 2)
         return replace(self, curvature=bounded(self.curvature + change), weight=total)
+
+    def stiffness(self, grad_norm: float) -> float:
+        """κ + λ."""
+        restraint = _RESTRAINT * math.sqrt(1 + self.count / _RESTRAINT_STEPS)
+        return self.curvature * (1 + restraint * grad_norm / self.grad_norm)
+
+    @property
+    def measures_next(self) -> bool:
+        # Not in a step that refreshes the factors, which spreads the cost.
+        return self.calm < _WARY_STEPS or self.count % _MEASURING_PERIOD == 1
+
+
+@dataclass(frozen=True)
+class Departure:
+    """Where a step began that no trial has checked."""
+
+    keys: list[str]
+    x: Tensor
+    loss: float
+    slope: float = math.nan
+    """The loss's own along the step, if it was looked at."""
+    clipping: float = 1.0
 
 
 @dataclass(frozen=True)
 class MinibatchState:
     averages: Averages = field(default_factory=Averages)
     moments: dict[str, Moments] = field(default_factory=dict)
-    """By the tensor's position among the optimizer's parameters."""
+    """By the keys of `Stacks`."""
+    departure: Departure | None = None
+    foreseen: int = 0
+    """Steps in a row whose loss was what the same objective would have given."""
+
+    def taken_back(self, groups: Sequence[Group]) -> "MinibatchState":
+        """Return the parameters to `departure`, and be wary from there."""
+        assert self.departure is not None
+        Stacks(groups, self.departure.keys).layout.write(self.departure.x)
+        averages = replace(self.averages, curvature=bounded(2 * self.averages.curvature), calm=0)
+        return MinibatchState(averages, self.moments)
 
 
 @dataclass(frozen=True)
-class _Model:
-    mean: Tensor
-    direction: Tensor
-    """B⁻¹m."""
-    steps: Tensor | None
-    """With a penalty: B⁻¹, which is diagonal on the tensors that have one."""
+class Move:
+    x: Tensor
+    """Its end, as the parameters store it."""
+    vector: Tensor
+    gain: Tensor
+    """−mᵀs·(κ + λ), in the step's unit squared."""
+    weight: Tensor
+    """sᵀBs·(κ + λ)², likewise."""
 
 
-@dataclass(frozen=True)
-class _Trial:
-    point: Point
-    curvature: float
-    """Along the step and relative to B; infinite if the point is not finite."""
-    weight: float
-    overshoot: float
-    """The step's length over the distance to the model's minimum, at this batch's curvature."""
+class BatchStep:
+    """The moments with one more batch, and the moves that they suggest. Call `begin` first."""
 
+    def __init__(
+        self,
+        groups: Sequence[Group],
+        used: Sequence[int],
+        made: Pass,
+        state: MinibatchState,
+        ranks: Ranks,
+        masked: Mapping[str, Tensor],
+    ) -> None:
+        self._positions, self._ranks = trainable_positions(groups), ranks
+        self.stacks, self.moments = Stacks.of(groups, used, state.moments)
+        self.averages = state.averages
+        known = math.sqrt(self.averages.mean_square) or None
+        self.start, self.unit = sample_of(made, self._positions, self.stacks, ranks, known)
+        if known is None:  # the moments' floors are relative to a typical entry
+            typical = float(vector_norm(self.start.gradient)) / math.sqrt(len(self.start.x))
+            self.unit *= typical if 0 < typical < math.inf else 1.0
+            self.start = self.sample(made)
+        self.penalty = self.stacks.penalty(masked)
+        self.grad_norm = 0.0
+        """‖m‖*."""
+        self._slope, self.direction, self._steps = self._update_moments()
+        self._square = self._slope @ self.direction
 
-def minibatch_step(
-    objective: Objective, point: Point, state: MinibatchState
-) -> tuple[MinibatchState, Outcome]:
-    averages = replace(state.averages, count=state.averages.count + 1)
-    mean_square = float(point.gradient @ point.gradient) / len(point.x)
-    mean_square = averages.blend(averages.mean_square, mean_square, SQUARE_MEMORY)
-    moments = dict(state.moments)
-    model = _update_model(objective, point, moments, unit=math.sqrt(mean_square) or 1.0)
-    grad_norm = math.sqrt(abs(float(model.mean @ model.direction)))
-    if not 0 < grad_norm < math.inf:
-        return state, Outcome(point)
-    usual_norm = averages.blend(averages.grad_norm, grad_norm, MEAN_MEMORY)
-    averages = replace(averages, mean_square=mean_square, grad_norm=usual_norm)
-    if averages.count == 1:
-        averages = replace(averages, curvature=_first_curvature(point, model, grad_norm))
+    def sample(self, made: Pass) -> Sample:
+        return sample_of(made, self._positions, self.stacks, self._ranks, self.unit)[0]
 
-    curvature = averages.curvature
-    restraint = _RESTRAINT * math.sqrt(1 + averages.count / _RESTRAINT_STEPS)
-    first = curvature * (1 + restraint * math.sqrt(grad_norm / averages.grad_norm))
-    trial, stiffness, trials = _shorten_until_safe(objective, point, model, first)
-    if trials > 1:
-        objective.check_repeatable(point)
-    if trial.weight > 0:
-        # At a kink, the shorter the step the larger the curvature seems.
-        measured = min(abs(trial.curvature), _MAX_SURPRISE * first)
-        averages = averages.with_curvature(measured, trial.weight)
+    def begin(self, **others: Tensor) -> dict[str, float]:
+        """Read what sets the step's length, and `others` with it."""
+        start, old = self.start, self.averages
+        if not old.curvature:
+            others |= {"reach": vector_norm(self.direction), "extent": vector_norm(start.x)}
+        found = read(**self.summary(start), square=self._square, **others)
+        if not math.isfinite(found["loss"] + found["size"]):
+            raise messages.not_finite(found["loss"])
+        self.grad_norm = norm = self.unit * math.sqrt(abs(found["square"]))
+        if not 0 < norm < math.inf:
+            self.grad_norm = 0.0
+            return found
+        new, size = replace(old, count=old.count + 1, calm=old.calm + 1), self.unit * found["size"]
+        self.averages = replace(
+            new,
+            mean_square=new.blend(old.mean_square, size * size / len(start.x), SQUARE_MEMORY),
+            grad_norm=new.blend(old.grad_norm, norm, _NORM_MEMORY),
+            loss=new.blend(old.loss, abs(found["loss"]), SQUARE_MEMORY),
+            curvature=old.curvature or self._first_curvature(found),
+        )
+        return found
 
-    damping = stiffness - curvature
-    outcome = Outcome(point, H=3 * damping / grad_norm * damping, damping=damping, trials=trials)
-    if trial.overshoot <= 1:
-        outcome = replace(outcome, point=trial.point, min_curvature=trial.curvature)
-    return MinibatchState(averages, moments), outcome
+    def summary(self, sample: Sample) -> dict[str, Tensor]:
+        """What `report` needs to have been read."""
+        loss, gradient = sample.loss, sample.gradient
+        if self.penalty is not None:
+            loss = loss + self.penalty.value(sample.x)
+            gradient = self.penalty.subgradient(sample.x, gradient * self.unit) / self.unit
+        return {"loss": loss, "size": vector_norm(gradient)}
 
+    def move(self, stiffness: float) -> Move:
+        """Set the parameters to the step's end for this κ + λ."""
+        stacks, x, length = self.stacks, self.start.x, self.unit / stiffness
+        direction, slope, gain, weight = self.direction, self._slope, self._square, self._square
+        target = torch.add(x, direction, alpha=-length)
+        if self.penalty is not None and self._steps is not None:
+            free, target = target, self.penalty.prox(target, self._steps / stiffness)
+            pull = (free - target) / length
+            direction, slope = direction + pull, slope + pull / self._steps
+            gain = weight = direction @ slope
+        if any(rate != 1 for rate in stacks.rates):
+            scaled = stacks.scaled(direction, stacks.rates)
+            gain, weight = scaled @ slope, scaled @ stacks.scaled(slope, stacks.rates)
+            target = torch.add(x, scaled, alpha=-length)
+            target = target if self.penalty is None else self.penalty.project(target)
+        stacks.layout.write(target := stacks.layout.stored(target))
+        return Move(target, target - x, gain, weight)
 
-def _update_model(
-    objective: Objective, point: Point, saved: dict[str, Moments], unit: float
-) -> _Model:
-    layout, penalty = objective.layout, objective.penalty
-    keys = map(str, objective.positions)
-    means, directions, diagonals = [], [], []
-    dtype = torch.float32 if layout.eps >= torch.finfo(torch.float32).eps else layout.dtype
-    pieces = (point.gradient / unit).to(dtype).split(layout.sizes)
-    for key, p, group, piece in zip(keys, layout.parameters, objective.groups, pieces):
-        gradient = piece.view(len(p) if p.dim() > 1 else 1, -1)
-        moments = saved.get(key)
-        if moments is None or moments.mean.dtype != dtype:
-            moments = Moments.empty(gradient)
-        moments, scale = moments.updated(gradient, unit, factored=group["prox"] is None)
-        saved[key] = moments
-        means.append(moments.mean.flatten())
-        directions.append(moments.direction(scale).flatten())
-        diagonals.append(scale.flatten())
-    mean, direction = (
-        torch.cat(parts).to(layout.dtype).mul_(unit) for parts in (means, directions)
-    )
-    if penalty is None:
-        return _Model(mean, direction, None)
-    steps = penalty.admissible(torch.cat(diagonals).to(layout.dtype).square())
-    penalized = layout.spread([group["prox"] is not None for group in objective.groups]).bool()
-    return _Model(mean, torch.where(penalized, steps * mean, direction), steps)
+    def report(self, found: Mapping[str, float], stiffness: float, length: float) -> StepReport:
+        """With what only the caller knows left at zero."""
+        damping = max(0.0, stiffness - self.averages.curvature)
+        return StepReport(
+            step=0,
+            loss=found["loss"],
+            grad_norm=self.unit * found["size"],
+            step_norm=length,
+            H=3 * damping / self.grad_norm * damping if self.grad_norm else math.nan,
+            damping=damping,
+            trials=int(self.grad_norm > 0),
+            hvps=0,
+            closure_calls=0,
+            min_curvature=math.nan,
+            seconds=0.0,
+            status="running",
+            converged=False,
+            curvature="minibatch",
+        )
 
+    def _update_moments(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        """m with the newest gradient's share, B⁻¹ times that, and with a penalty B⁻¹'s diagonal."""
+        stacks, gradient = self.stacks, self.start.gradient
+        slope, direction, scales = torch.empty_like(gradient), torch.empty_like(gradient), []
+        pieces = map(stacks.matrices, (gradient, slope, direction))
+        for key, group, newest, mixed, solved in zip(stacks.keys, stacks.groups, *pieces):
+            moments = self.moments.get(key)
+            if moments is None or moments.mean.dtype != gradient.dtype:
+                moments = Moments.empty(newest)
+            moments, scale = moments.updated(newest, self.unit, factored=group["prox"] is None)
+            self.moments[key] = moments
+            moments.solve(torch.lerp(moments.mean, newest, NEWEST_SHARE, out=mixed), solved, scale)
+            scales += [] if self.penalty is None else [scale.flatten()]
+        direction.masked_fill_(slope == 0, 0)  # what has never had a gradient stays where it is
+        if self.penalty is None:
+            return slope, direction, None
+        steps = self.penalty.admissible(torch.cat(scales).square_())
+        penalized = [float(group["prox"] is not None) for group in stacks.groups]
+        return slope, direction + stacks.scaled(steps * slope - direction, penalized), steps
 
-def _first_curvature(point: Point, model: _Model, grad_norm: float) -> float:
-    """A κ for which Newton's step would change both the loss and the parameters a little."""
-    by_loss = grad_norm / (_FIRST_GAIN * (abs(point.loss) or point.gradient_size)) * grad_norm
-    by_size = float(model.direction.norm()) / (_FIRST_MOVE * float(point.x.norm()) or math.inf)
-    return bounded(max(by_loss, by_size))
-
-
-def _shorten_until_safe(
-    objective: Objective, point: Point, model: _Model, stiffness: float
-) -> tuple[_Trial, float, int]:
-    """The last trial, its κ + λ, and the number of trials."""
-    trial, trials = _try(objective, point, model, stiffness), 1
-    while trial.overshoot > 1 and trials < _MAX_TRIALS:
-        stiffness = bounded(stiffness * 2 * min(trial.overshoot, _MAX_SURPRISE))
-        del trial  # free its graph before the next one is recorded
-        trial, trials = _try(objective, point, model, stiffness), trials + 1
-    return trial, stiffness, trials
-
-
-def _try(objective: Objective, point: Point, model: _Model, stiffness: float) -> _Trial:
-    """Step with κ + λ = `stiffness`; the change of the batch's gradient gives the curvature."""
-    target = torch.add(point.x, model.direction, alpha=-1 / stiffness)
-    direction, slope = model.direction, model.mean
-    if objective.penalty is not None and model.steps is not None:
-        free, target = target, objective.penalty.prox(target, model.steps / stiffness)
-        pull = (free - target) * stiffness
-        direction, slope = direction + pull, slope + pull / model.steps
-    gain = weight = float(direction @ slope)
-    if has_lr(objective):
-        lr = objective.per_parameter("lr")
-        target = lr_scaler(objective, point)(target)
-        gain, weight = float(lr * direction @ slope), float(lr * direction @ (lr * slope))
-    if gain <= 0 or weight <= 0:
-        return _Trial(point, math.nan, weight=0.0, overshoot=0.0)
-    new = objective.evaluate(target)
-    if not new.finite:
-        return _Trial(new, math.inf, weight, math.inf)
-    bend = float((new.x - point.x) @ (new.gradient - point.gradient)) * stiffness
-    return _Trial(new, bend / weight * stiffness, weight, abs(bend) / gain)
+    def _first_curvature(self, found: Mapping[str, float]) -> float:
+        """A κ for which Newton's step would change both the loss and the parameters a little."""
+        scale = abs(found["loss"]) or self.unit * found["size"]
+        by_loss = self.grad_norm / (_FIRST_GAIN * scale) * self.grad_norm
+        by_size = self.unit * found["reach"] / (_FIRST_MOVE * found["extent"] or math.inf)
+        return bounded(max(by_loss, by_size))

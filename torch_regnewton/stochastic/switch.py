@@ -9,7 +9,7 @@ from ..curvature.hessian import HessianCurvature
 from ..curvature.linear.curvature import LinearCurvature
 from ..curvature.secant.estimate import SecantCurvature
 from ..methods.adaptive import AdaptiveMethod, H_for_length, SearchState, adaptive_step, model_at
-from ..methods.closure_free import Forecast, closure_free_step
+from ..methods.closure_free import Forecast, closure_free_step, has_changed
 from ..methods.context import Outcome, StepContext
 from ..methods.descent import descend
 from ..methods.learning_rate import has_lr, scale_by_lr
@@ -19,9 +19,10 @@ from ..methods.precision import negligible_change
 from ..methods.squares import SquaresState, squares_step
 from ..methods.stretch import ITERATIONS, Pace
 from ..methods.tuned import tuned_step
+from ..objective.objective import Objective
 from ..objective.point import Point
 from .evidence import BatchEvidence
-from .step import MinibatchState, minibatch_step
+from .step import MinibatchState
 
 _CAREFUL_GAIN = 0.02  # of the loss and of ‖x‖: too little to undo any pretraining
 _FEW_PARAMETERS = 32  # a model this small is a fit, and nobody pretrains it
@@ -38,6 +39,13 @@ class AdaptiveState:
     logistic: LogisticState = field(default_factory=LogisticState)
 
 
+class BatchesBegin(Exception):
+    """A Newton step has found that it is on a batch, and leaves it to a mini-batch step."""
+
+    def __init__(self, state: AdaptiveState, objective: Objective, start: Point) -> None:
+        self.state, self.objective, self.start = state, objective, start
+
+
 def expects_minibatch(told: bool | None, state: AdaptiveState, minimizing: bool) -> bool:
     """Whether the coming step is a mini-batch step whatever the closure returns."""
     return not minimizing and state.evidence.is_a_pattern if told is None else told
@@ -51,31 +59,29 @@ def switching_step(
     state: AdaptiveState,
 ) -> tuple[AdaptiveState, Outcome]:
     """`told` is the user's `minibatch` argument."""
-    search = state.search
-    if context.objective.closure is None:
+    objective, search = context.objective, state.search
+    if objective.closure is None:
+        if told is None and has_changed(point, state.forecast):
+            raise BatchesBegin(replace(state, forecast=None), objective, point)
         search, forecast, outcome = closure_free_step(
             method, context, point, search, state.forecast
         )
         return replace(state, search=search, forecast=forecast), outcome
 
-    evidence, minibatch, careful, averages = BatchEvidence(), bool(told), False, None
-    certain = told is not None or context.minimizing
-    if not certain:
-        unknown = state.evidence.fallback is None and not state.evidence.is_a_pattern
+    evidence, careful, certain = BatchEvidence(), False, told is not None or context.minimizing
+    if told:
+        objective.check_repeatable(point)
+    elif not certain:
+        unknown = state.evidence.fallback is None
         careful = unknown and not context.continued and _may_be_pretrained(method, point)
         evidence = state.evidence.at_step(context.curvatures.step_number)
-        evidence, point = evidence.after(context.objective, point, context.loss_jump)
-        # Without its graph, this point allows no Newton step, even if the batches have stopped.
-        minibatch = evidence.is_a_pattern or state.evidence.is_a_pattern
-    if minibatch:
-        averages = state.minibatch or MinibatchState()
-        averages, outcome = minibatch_step(context.objective, point, averages)
-        state, outcome = replace(state, mixed=None), replace(outcome, curvature="minibatch")
-    else:
-        state, outcome = _full_batch_step(method, context, point, state, careful, certain)
+        evidence, point = evidence.after(objective, point, context.loss_jump)
+    if told or evidence.is_a_pattern:
+        raise BatchesBegin(replace(state, evidence=evidence, mixed=None), objective, point)
+    state, outcome = _full_batch_step(method, context, point, state, careful, certain)
     if told is None:
         evidence = evidence.leaving(outcome.point, careful)
-    return replace(state, evidence=evidence, minibatch=averages), outcome
+    return replace(state, evidence=evidence, minibatch=None), outcome
 
 
 def _full_batch_step(

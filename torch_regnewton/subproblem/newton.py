@@ -9,6 +9,7 @@ from ..geometry import EUCLIDEAN, Metric
 from ..linalg.cg import conjugate_gradients
 from ..linalg.lanczos import Lanczos
 from ..linalg.operator import Curvature, Operator, read
+from ..linalg.portable import cholesky_solve
 
 _MAX_CG_ITERATIONS = 2000  # more than for a damped step, since these methods need G⁻¹g itself
 
@@ -34,7 +35,7 @@ class NewtonSystem:
 
     def solve(self, u: Tensor) -> Tensor:
         if self._solver == "dense":
-            return torch.cholesky_solve(u[:, None], self._factor)[:, 0]
+            return cholesky_solve(u[:, None], self._factor)[:, 0]
         if not u.any():
             return u
         return self._by_lanczos(u) if self._solver == "lanczos" else self._by_cg(u)

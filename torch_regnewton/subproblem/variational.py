@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..linalg.gmres import Gmres
 from ..linalg.operator import Curvature, Operator, identity, random_signs, read
+from ..linalg.portable import solve_ex
 from ..prox import Penalty
 from .balance import balance
 
@@ -103,7 +104,7 @@ class VariationalModel:
         """s = −(J + λI)⁻¹g."""
         if self._dense:
             shifted = self._matrix + damping * identity(len(self._x), self._x)
-            s = torch.linalg.solve_ex(shifted, -self._value)[0]
+            s = solve_ex(shifted, -self._value)[0]
             product = self._matrix @ s
         else:
             s, product = self._krylov.solve(damping, self._tolerance)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...geometry import Metric
 from ...linalg.operator import random_signs
+from ...linalg.portable import eigh
 from ...objective.objective import Objective
 from ...objective.ranks import Ranks
 from .split import Split
@@ -93,7 +94,7 @@ def _block(
         if side.shape[1] > MAX_FACTOR_WIDTH:
             return None
         moments = ranks.mean(side.mT @ (side * other.square().sum(1, keepdim=True)))
-        return torch.linalg.eigh(moments.nan_to_num(0, 0, 0)).eigenvectors
+        return eigh(moments.nan_to_num(0, 0, 0)).eigenvectors
 
     left_axes, right_axes = axes(left, right), axes(right, left)
     values = ranks.mean(

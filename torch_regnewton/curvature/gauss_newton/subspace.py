@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...linalg.portable import eigh
 from ...objective.ranks import Ranks
 from .gram import CHUNK, add_gram, spans
 from .jacobian import Jacobian, Piece, Weight
@@ -121,7 +122,7 @@ def _principal_axes(weight: Weight, ranks: Ranks) -> tuple[Tensor, Tensor]:
     def axes(sides: list[Tensor], others: list[Tensor]) -> Tensor:
         rows = [(a * b.norm(dim=2, keepdim=True)).flatten(0, 1) for a, b in zip(sides, others)]
         moments = torch.stack([part.mT @ part for part in rows]).sum(0)
-        return torch.linalg.eigh(ranks.mean(moments)).eigenvectors
+        return eigh(ranks.mean(moments)).eigenvectors
 
     return axes(lefts, rights), axes(rights, lefts)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.operator import identity, random_normal
+from ...linalg.portable import eigh, qr
 from ...objective.products import combine_rows, times_rows
 from ...objective.ranks import Ranks
 
@@ -103,7 +104,7 @@ class Features:
         axes = random_normal((self.width, count), self._like, seed=2)
         for _ in range(2):
             image = sample.mT @ (sample @ axes.to(dtype)) / len(sample)
-            axes = torch.linalg.qr(self._ranks.mean(image.to(axes.dtype))).Q
+            axes = qr(self._ranks.mean(image.to(axes.dtype))).Q
         narrow = axes.to(dtype)
         leftover = sample.addmm_(sample @ narrow, narrow.mT, alpha=-1).square_().mean(0)
         leftover = self._ranks.mean(leftover.to(axes.dtype)) * scale.square()
@@ -128,7 +129,7 @@ class Features:
         (mixed,) = (self.variance > _TINY_VARIANCE * self._scale.square()).nonzero(as_tuple=True)
         block = mixed[:, None], mixed
         variances, axes = covariance.diagonal().clone(), identity(self.width, covariance)
-        variances[mixed], axes[block] = torch.linalg.eigh(covariance[block])
+        variances[mixed], axes[block] = eigh(covariance[block])
         return axes / self._scale[:, None], variances.clamp_min(0)
 
     @cached_property

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.operator import Operator, random_normal
+from ...linalg.portable import eigh, qr
 from .problem import Data
 
 _TOWARDS_MEAN = 0.6  # leaves a sixth of the variance between classes, for the rivals' rows
@@ -37,13 +38,13 @@ class Axes:
             rows.sub_((sums / (counts + 1))[labels], alpha=_TOWARDS_MEAN)
         rows, least = rows.div_(len(rows) ** 0.5), 8 * torch.finfo(rows.dtype).eps
         if count == width:
-            variances, directions = torch.linalg.eigh(ranks.mean(rows.mT @ rows))
+            variances, directions = eigh(ranks.mean(rows.mT @ rows))
             return cls(scale, directions, variances.clamp_min(least * variances[-1]), scale[:0])
         directions = random_normal((width, count), rows, seed=2)
         for _ in range(2):
-            directions = torch.linalg.qr(ranks.mean(rows.mT @ (rows @ directions))).Q
+            directions = qr(ranks.mean(rows.mT @ (rows @ directions))).Q
         scores = rows @ directions
-        variances, turn = torch.linalg.eigh(ranks.mean(scores.mT @ scores))
+        variances, turn = eigh(ranks.mean(scores.mT @ scores))
         leftover = ranks.mean(rows.addmm_(scores, directions.mT, alpha=-1).square_().sum(0))
         leftover = leftover * (width / (width - count)) + least * variances[-1]
         return cls(scale, directions @ turn, variances.clamp_min(least * variances[-1]), leftover)

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from ...linalg.operator import Operator
+from ...linalg.portable import cholesky_inverse
 from ..linear.preconditioner import safe_cholesky
 from .sparse import SparseBlocks, entries_of
 
@@ -63,7 +64,7 @@ def _woodbury(X: Tensor, rows: Tensor, roots: Tensor, means: Tensor, precision: 
     cross = cross[:, :, None] * roots[:, None]
     grams = torch.stack(plain_grams).sub_(cross).sub_(cross.mT)
     grams.diagonal(dim1=1, dim2=2).mul_(1 + _LEAST_SHARE / 10).add_(1)
-    inverse = torch.cholesky_inverse(safe_cholesky(grams))
+    inverse = cholesky_inverse(safe_cholesky(grams))
 
     def solve(G: Tensor) -> Tensor:
         plain = G * precision

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from ...linalg.operator import Operator
+from ...linalg.portable import cholesky_inverse
 from ..linear.preconditioner import MAX_FULL_WIDTH, safe_cholesky
 from .axes import Axes
 from .heavy import sparse_spread_inverse
@@ -119,7 +120,7 @@ class Preconditioners:
 def _inverse(grams: Tensor) -> Operator:
     factor = safe_cholesky(grams)
     if len(factor) > 1:
-        inverse = torch.cholesky_inverse(factor)
+        inverse = cholesky_inverse(factor)
         return lambda G: (G[:, None] @ inverse)[:, 0]
 
     def solve(G: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...linalg.operator import precise_dtype, random_normal
+from ...linalg.portable import eigh, qr
 from ...objective.ranks import Ranks
 
 _POWERS = 2  # of the moments, in the search for their leading axes
@@ -39,11 +40,11 @@ class AxesFinder:
         if width > 2 * rank:  # Halko, Martinsson and Tropp 2011
             basis = random_normal((width, rank), X, seed=11)
             for _ in range(_POWERS):
-                basis = torch.linalg.qr(mean(X.mT @ (X @ basis) / count)).Q
+                basis = qr(mean(X.mT @ (X @ basis) / count)).Q
         rows = X if basis is None else X @ basis
         if fixed:  # raw data can lie far from zero, and then float32 loses its spread
             rows = rows.to(precise)
-        moments, axes = torch.linalg.eigh(mean(rows.mT @ rows / count).to(precise))
+        moments, axes = eigh(mean(rows.mT @ rows / count).to(precise))
         moments, axes = moments.clamp_min(0).mul_(width / total).to(X), axes.to(X)
         if basis is None:
             return axes.contiguous(), moments

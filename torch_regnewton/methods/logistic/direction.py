@@ -1,6 +1,5 @@
 """s ≈ −(G + diag(shift))⁻¹g."""
 
-import torch
 from torch import Tensor
 
 from ...curvature.linear.preconditioner import safe_cholesky
@@ -8,6 +7,7 @@ from ...curvature.logistic.hessian import CHEAP_MATRIX, SampledHessian
 from ...curvature.logistic.preconditioner import Preconditioners
 from ...geometry import EUCLIDEAN
 from ...linalg.cg import conjugate_gradients
+from ...linalg.portable import cholesky_solve
 
 _TOLERANCE = 0.3  # about the error of the sample
 _NOT_LAST = 5.0  # times the goal
@@ -51,7 +51,7 @@ def newton_direction(
 def _factorized(hessian: SampledHessian, gradient: Tensor, shift: Tensor) -> Tensor:
     data, matrix = hessian.data, hessian.dense(gradient)
     matrix.diagonal().add_(shift)
-    step = torch.cholesky_solve(-gradient[:, None], safe_cholesky(matrix))[:, 0]
+    step = cholesky_solve(-gradient[:, None], safe_cholesky(matrix))[:, 0]
     if data.outputs > 1:  # without a ridge, only rounding moves all classes alike
         for part, ridge in zip(data.split(step), data.split(hessian.problem.ridge)):
             part -= part.mean(0) * (ridge[0] == 0)

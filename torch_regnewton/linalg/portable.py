@@ -1,0 +1,28 @@
+"""Factorizations that some devices lack, as MPS lacks `eigh`. There they run on the CPU."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _anywhere(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*tensors: Tensor, **options: Any) -> Any:
+        try:
+            return function(*tensors, **options)
+        except NotImplementedError:
+            result = function(*(tensor.cpu() for tensor in tensors), **options)
+        device = tensors[0].device
+        if isinstance(result, Tensor):
+            return result.to(device)
+        return type(result)([part.to(device) for part in result])
+
+    return call
+
+
+eigh = _anywhere(torch.linalg.eigh)
+qr = _anywhere(torch.linalg.qr)
+solve_ex = _anywhere(torch.linalg.solve_ex)
+cholesky_solve = _anywhere(torch.cholesky_solve)
+cholesky_inverse = _anywhere(torch.cholesky_inverse)

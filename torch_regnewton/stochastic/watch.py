@@ -1,0 +1,154 @@
+"""See a script's own backward() calls, and take from their graphs what the next step needs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..objective.autocast import AmbientAutocast
+from ..objective.backward import Tensors, add_all, vector_jacobian
+from ..objective.capture import as_scalar, reaches, weighted
+from ..objective.edits import stamp_grads
+from ..objective.failures import is_out_of_memory
+from ..objective.hooks import muted_hooks
+from ..objective.ranks import Ranks
+from ..objective.switches import eager, never_compiled, twice_differentiable
+from ..objective.taps import BACKWARD, Tap
+
+_LOSS_SCALING = Tap(torch.amp.GradScaler, "scale")
+
+
+@dataclass(frozen=True)
+class Wish:
+    """What the next step needs besides `.grad`."""
+
+    looks: bool = False
+    """The gradient before clipping."""
+    along: Callable[[Tensors], tuple[Tensors, Tensor]] | None = None
+    """The curvature along a vector. This makes it, and its squared norm, of the gradient so far."""
+    graph: bool = False
+    """The gradient with its graph."""
+
+    @property
+    def differentiates(self) -> bool:
+        return self.graph or self.along is not None
+
+
+@dataclass
+class Seen:
+    """Of the backward() calls since `.grad` was cleared, without a GradScaler's factor."""
+
+    wish: Wish
+    losses: list[Tensor] = field(default_factory=list)
+    unclipped: Tensors | None = None
+    gradients: Tensors | None = None
+    """This rank's own, before any hook."""
+    bends: list[Tensor] = field(default_factory=list)
+    """Each call's share of the curvature."""
+    failure: RuntimeError | None = None
+    """Why there is no second derivative."""
+
+
+class Watch:
+    def __init__(self, trainable: Callable[[], list[Tensor]], ranks: Ranks) -> None:
+        self._trainable, self._ranks = trainable, ranks
+        self._until_step = ExitStack()
+        self._loss_scale, self._paused = 1.0, False
+        self.seen = Seen(Wish())
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with BACKWARD.to(self._backward), _LOSS_SCALING.to(self._scale), self._until_step:
+            yield
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        usual, self._paused = self._paused, True
+        try:
+            yield
+        finally:
+            self._paused = usual
+
+    def expect(self, wish: Wish) -> None:
+        """Begin a step. Its forward passes come first, and they choose the kernels."""
+        self.seen, self._loss_scale = Seen(wish), 1.0
+        self._until_step.close()
+        self._until_step.enter_context(self._ranks.discovering(self._trainable(), check=False))
+        if wish.differentiates:
+            self._until_step.enter_context(eager())
+            self._until_step.enter_context(twice_differentiable())
+
+    def forget(self) -> None:
+        self.seen = Seen(self.seen.wish)
+
+    def _scale(self, func: Any, scaler: torch.amp.GradScaler, outputs: Any) -> Any:
+        scaled = func(scaler, outputs)
+        self._loss_scale = scaler.get_scale()
+        return scaled
+
+    @never_compiled
+    def _backward(
+        self, func: Any, tensors: Any, weights: Any = None, *args: Any, **options: Any
+    ) -> None:
+        given = [] if weights is None and not args else [weights, *args]
+        parameters = self._trainable()
+        if self._paused or not reaches(options.get("inputs"), parameters):
+            return func(tensors, *given, **options)
+        if all(p.grad is None for p in parameters):
+            self.forget()
+        with torch.enable_grad():
+            terms = [as_scalar(*pair) for pair in weighted(tensors, weights, options)]
+            loss = sum(terms[1:], terms[0])
+            second_pass = self.seen.wish.differentiates and not self._ranks.learns_its_graph
+            if second_pass and self._differentiate(loss, parameters):
+                given, options = _retaining(given, options)
+        stamps = stamp_grads(parameters)
+        func(tensors, *given, **options)
+        # Another model's loss, as in a GAN, leaves these gradients alone.
+        if any(a is not b or i != j for (a, i), (b, j) in zip(stamps, stamp_grads(parameters))):
+            self.seen.losses.append(loss.detach() / self._loss_scale)
+            if self.seen.wish.looks:
+                grads = [None if p.grad is None else p.grad.detach().clone() for p in parameters]
+                self.seen.unclipped = self._unscaled(grads)
+
+    def _differentiate(self, loss: Tensor, parameters: list[Tensor]) -> bool:
+        """Returns whether the step will need this graph."""
+        seen = self.seen
+        try:
+            with muted_hooks(parameters), AmbientAutocast(loss.device.type).suspended():
+                own = torch.autograd.grad(loss, parameters, create_graph=True, allow_unused=True)
+                if all(part is None for part in own):
+                    return False
+                with torch.set_grad_enabled(seen.wish.graph):
+                    kept = own if seen.wish.graph else [g if g is None else g.detach() for g in own]
+                    seen.gradients = add_all(
+                        seen.gradients or [None] * len(own), self._unscaled(kept)
+                    )
+                    if seen.wish.along is not None:
+                        vector, square = seen.wish.along(seen.gradients)
+                        product = vector_jacobian(own, parameters, vector)
+                        seen.bends.append(_dot(vector, product, square) / square / self._loss_scale)
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+            seen.failure = error.with_traceback(None)
+        return seen.wish.graph
+
+    def _unscaled(self, tensors: Sequence[Any]) -> list[Any]:
+        scale = self._loss_scale
+        return [part if part is None or scale == 1 else part / scale for part in tensors]
+
+
+def _dot(left: Tensors, right: Tensors, like: Tensor) -> Tensor:
+    pairs = [(a, b.to_dense()) for a, b in zip(left, right) if a is not None and b is not None]
+    return sum(((a.conj() * b).real.sum(dtype=like.dtype).to(like) for a, b in pairs), like * 0)
+
+
+def _retaining(given: list[Any], options: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+    """The arguments of a backward(), with `retain_graph`, which is the second, set."""
+    if len(given) > 1:
+        return [given[0], True, *given[2:]], options
+    return given, {**options, "retain_graph": True}
