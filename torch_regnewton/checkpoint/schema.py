@@ -79,7 +79,7 @@ FIELDS = {
     "fallback_loss gain careful step",
     "MinibatchState": "averages moments departure foreseen",
     "Departure": "keys x loss slope clipping",
-    "Averages": "count mean_square grad_norm curvature weight loss calm",
+    "Averages": "count mean_square grad_norm curvature weight loss calm unit",
     "Moments": "mean square unit count left right",
     "Factor": "basis values count shrinkage gain",
     # The other methods.
@@ -101,8 +101,13 @@ FIELDS = {
 def write(record: Any) -> Plain:
     """A record as a dict, and so for the records inside it."""
     names, inner = _layout(type(record))  # type: ignore[arg-type]
-    plain = {name: getattr(record, name) for name in names}
-    return _converted(plain, inner, lambda _, part: write(part)) if inner else plain
+    values = vars(record)
+    plain = {name: values[name] for name in names}
+    return _converted(plain, inner, _write_part) if inner else plain
+
+
+def _write_part(_: Any, part: Any) -> Plain:
+    return write(part)
 
 
 def read(kind: type[Record], plain: Plain) -> Record:

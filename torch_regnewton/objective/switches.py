@@ -4,7 +4,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch._compile import _disable_dynamo
@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def never_compiled(function: Function) -> Function:
     """As `torch.compiler.disable`, which would load the compiler along with this package."""
-    return _disable_dynamo(function)
+    return cast(Function, _disable_dynamo(function))
 
 
 def shared(switch: Switch) -> Switch:

@@ -9,7 +9,9 @@ where D evens out the entries' sizes, and L and R shrink the few directions amon
 the columns that then still dominate. Each tensor here is a stack of such matrices.
 """
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,13 +20,11 @@ from ..linalg.operator import random_normal
 from ..linalg.portable import qr
 
 # In steps. Chosen, like the constants of `step.py`, on the runs of benchmarks/minibatch.py.
-MEAN_MEMORY, SQUARE_MEMORY = 25, 20
-_FACTOR_MEMORY = 12  # refreshes
+MEAN_MEMORY = 20
+_SQUARE_MEMORY, _FACTOR_MEMORY = 4, 8  # refreshes
 _RANK = 16  # a few directions dominate a layer's gradients, and each costs a vector
 _MAX_SPARE_ENTRIES = 2**20  # a basis may outgrow its own tensor only up to 4 MB
-_EARLY_STEPS, _REFRESH_PERIOD = 16, 4  # the factors settle early, and each refresh costs two QRs
-# D² is this power of the second moment. Adam's ½ would even out what L and R then even out again.
-_ROOT = 1 / 3
+_EARLY_STEPS, _REFRESH_PERIOD = 16, 8  # B settles early, and each refresh costs two QRs
 # Floors under the second moment: of an entry, relative to its tensor's mean and to that of all
 # tensors; and of a direction, relative to the factor's trace.
 # Without them, what is rarely seen would get huge steps.
@@ -34,6 +34,11 @@ _TENSOR_FLOOR, _MODEL_FLOOR, _FACTOR_FLOOR = 0.01, 1e-8, 0.002
 def newest_weight(count: int, memory: int) -> float:
     """For a plain mean of the first `memory` values, and a moving average from then on."""
     return 1 / min(count, memory)
+
+
+def refreshes(count: int) -> bool:
+    """Whether B takes in the gradient of this step."""
+    return count < _EARLY_STEPS or count % _REFRESH_PERIOD == 0
 
 
 @dataclass(frozen=True)
@@ -60,20 +65,15 @@ class Factor:
         image = self.basis * self.values
         basis, triangle = qr(image.baddbmm_(h.mT, h.bmm(self.basis), beta=1 - weight, alpha=weight))
         values = triangle.diagonal(dim1=1, dim2=2).abs().unsqueeze(1)
-        kept = (_FACTOR_FLOOR + values).rsqrt_().mul_(_FACTOR_FLOOR**0.5)
-        shrinkage = 1 - kept
+        shrinkage = values.add(_FACTOR_FLOOR).rsqrt_().mul_(-(_FACTOR_FLOOR**0.5)).add_(1)
         # The gain keeps gᵀB⁻¹g as it was, so that no layer falls behind the others.
-        gain = (1 - shrinkage.bmm(values.mT)).reciprocal_()
+        gain = torch.rsub(shrinkage.bmm(values.mT), 1).reciprocal_()
         return Factor(basis, values, self.count + 1, shrinkage, gain)
 
-    def solve_in_place(self, matrices: Tensor, from_left: bool) -> None:
-        if from_left:
-            matrices.baddbmm_(self.basis * self.shrinkage, self.basis.mT.bmm(matrices), alpha=-1)
-        else:
-            matrices.baddbmm_(
-                matrices.bmm(self.basis).mul_(self.shrinkage), self.basis.mT, alpha=-1
-            )
-        matrices.mul_(self.gain)
+    @cached_property
+    def removal(self) -> Tensor:
+        """The factor is gain·(I − basis @ removal)."""
+        return (self.basis * self.shrinkage).mT
 
     def member(self, index: int) -> "Factor":
         rank = self.basis.shape[-1]
@@ -105,33 +105,45 @@ class Moments:
     def empty(like: Tensor) -> "Moments":
         return Moments(torch.zeros_like(like), torch.zeros_like(like), unit=0.0)
 
-    def updated(self, gradient: Tensor, unit: float, factored: bool) -> tuple["Moments", Tensor]:
-        """The moments with a gradient that is given in the new `unit`, and D."""
+    def updated(self, gradient: Tensor, unit: float, refresh: bool, factored: bool) -> "Moments":
+        """With a gradient that is given in the new `unit`."""
         count, ratio = self.count + 1, self.unit / unit
-        weight = newest_weight(count, SQUARE_MEMORY)
-        mean = (self.mean * ((1 - 1 / MEAN_MEMORY) * ratio)).add_(gradient, alpha=1 / MEAN_MEMORY)
-        square = (self.square * ((1 - weight) * ratio * ratio)).addcmul_(
-            gradient, gradient, value=weight
-        )
-        scale = _scale_of(square)
+        mean = torch.lerp(self.mean if ratio == 1 else self.mean * ratio, gradient, 1 / MEAN_MEMORY)
         left, right = (self.left, self.right) if factored else (None, None)
+        if ratio == 1 and not refresh and (factored or self.left is self.right is None):
+            moments = Moments(mean, self.square, unit, count, left, right)
+            vars(moments)["scale"] = self.scale
+            return moments
+        weight = newest_weight(count, _SQUARE_MEMORY)
+        square = self.square * ((1 - weight) * ratio * ratio)
+        scale = _scale_of(square.addcmul_(gradient, gradient, value=weight))
         # Factors of a single gradient would shrink nothing but that gradient.
-        if factored and count > 1 and (count < _EARLY_STEPS or count % _REFRESH_PERIOD == 0):
+        if factored and count > 1 and gradient.shape[1] > 1:
             h = gradient * scale
             sizes = torch.linalg.vector_norm(h, dim=(1, 2), keepdim=True)
             h /= sizes.clamp_min_(torch.finfo(h.dtype).tiny)
             left, right = _refreshed(left, h.mT), _refreshed(right, h)
-        return Moments(mean, square, unit, count, left, right), scale
+        moments = Moments(mean, square, unit, count, left, right)
+        vars(moments)["scale"] = moments._with_gains(scale)
+        return moments
 
-    def solve(self, slope: Tensor, out: Tensor, scale: Tensor | None = None) -> None:
-        """B⁻¹ times `slope`. Give D as `scale` if it is at hand."""
-        scale = _scale_of(self.square) if scale is None else scale
-        torch.mul(slope, scale, out=out)
+    @cached_property
+    def scale(self) -> Tensor:
+        """D, with the factors' gains. It is kept from step to step, but not saved."""
+        return self._with_gains(_scale_of(self.square))
+
+    def solve(self, slope: Tensor, out: Tensor) -> None:
+        """B⁻¹ times `slope`."""
+        torch.mul(slope, self.scale, out=out)
         if self.left is not None:
-            self.left.solve_in_place(out, from_left=True)
+            out.baddbmm_(self.left.basis, self.left.removal.bmm(out), alpha=-1)
         if self.right is not None:
-            self.right.solve_in_place(out, from_left=False)
-        out.mul_(scale)
+            out.baddbmm_(out.bmm(self.right.basis), self.right.removal, alpha=-1)
+        out.mul_(self.scale)
+
+    def _with_gains(self, scale: Tensor) -> Tensor:
+        gains = [factor.gain for factor in (self.left, self.right) if factor is not None]
+        return scale.mul_(math.prod(gains[1:], start=gains[0]).sqrt()) if gains else scale
 
     def member(self, index: int) -> "Moments":
         """One matrix as a stack of its own. Format 1 has single matrices, which this stacks."""
@@ -143,8 +155,9 @@ class Moments:
 
 
 def _scale_of(square: Tensor) -> Tensor:
+    """D² is a fourth root. Adam's square root would even out what L and R then even out again."""
     floor = square.mean((1, 2), keepdim=True).add_(_MODEL_FLOOR / _TENSOR_FLOOR)
-    return torch.add(square, floor, alpha=_TENSOR_FLOOR).log_().mul_(-_ROOT / 2).exp_()
+    return torch.add(square, floor, alpha=_TENSOR_FLOOR).rsqrt_().sqrt_().sqrt_()
 
 
 def _refreshed(factor: Factor | None, h: Tensor) -> Factor | None:

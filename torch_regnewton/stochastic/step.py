@@ -2,7 +2,7 @@
 
 With the mean gradient m, the metric B, and the Hessian modelled as κB,
 
-    s = −(κB + λB)⁻¹m,    λ = 1.5·κ·√(1 + t/150)·‖m‖*/(the usual ‖m‖*)
+    s = −(κB + λB)⁻¹m,    λ = κ·√(1 + t/100)·‖m‖*/(the usual ‖m‖*)
 
 at step t. So it is a fixed share of Newton's step, which shrinks as the noise comes to matter. A
 search for H, or an H from the Hessian's change along a step, would fit each batch.
@@ -21,16 +21,17 @@ from ..monitor import messages
 from ..monitor.report import StepReport
 from ..objective.caller import Group
 from ..objective.ranks import Ranks
-from .moments import SQUARE_MEMORY, Moments, newest_weight
+from .moments import Moments, newest_weight, refreshes
 from .sample import Pass, Sample, read, sample_of
 from .stacks import Stacks, trainable_positions
 
-_RESTRAINT, _RESTRAINT_STEPS = 1.5, 150
-NEWEST_SHARE = 0.06  # of the newest gradient, beside m, as in Nesterov's momentum
-_NORM_MEMORY, _CURVATURE_MEMORY = 10, 6  # steps, and measurements
+_RESTRAINT, _RESTRAINT_STEPS = 1.0, 100
+NEWEST_SHARE = 0.04  # of the newest gradient, beside m, as in Nesterov's momentum
+_NORM_MEMORY, _SIZE_MEMORY, _CURVATURE_MEMORY = 10, 20, 6  # steps, steps and measurements
 # Of the loss and of ‖x‖: little enough to spare a pretrained model.
 _FIRST_GAIN, _FIRST_MOVE = 0.006, 0.025
-_WARY_STEPS, _MEASURING_PERIOD = 16, 8  # κ changes slowly, and a measurement costs a second pass
+_WARY_STEPS, _MEASURING_PERIOD = 16, 12  # κ changes slowly, and a measurement costs a second pass
+_MAX_GRADIENT = 2.0  # times the usual norm: B may be some steps old, and would not tame a spike
 MAX_SURPRISE = 10.0  # one odd batch may move κ or the step by a decade, and no more
 
 
@@ -50,6 +51,8 @@ class Averages:
     """In absolute value."""
     calm: int = 0
     """Steps since one went too far."""
+    unit: float = 0.0
+    """The root of `mean_square` when B was last refreshed."""
 
     def blend(self, old: float, new: float, memory: int) -> float:
         return old + newest_weight(self.count, memory) * (new - old)
@@ -127,7 +130,8 @@ class BatchStep:
         self._positions, self._ranks = trainable_positions(groups), ranks
         self.stacks, self.moments = Stacks.of(groups, used, state.moments)
         self.averages = state.averages
-        known = math.sqrt(self.averages.mean_square) or None
+        self._refresh = refreshes(self.averages.count + 1)
+        known = (not self._refresh and self.averages.unit) or math.sqrt(self.averages.mean_square) or None
         self.start, self.unit = sample_of(made, self._positions, self.stacks, ranks, known)
         if known is None:  # the moments' floors are relative to a typical entry
             typical = float(vector_norm(self.start.gradient)) / math.sqrt(len(self.start.x))
@@ -157,9 +161,10 @@ class BatchStep:
         new, size = replace(old, count=old.count + 1, calm=old.calm + 1), self.unit * found["size"]
         self.averages = replace(
             new,
-            mean_square=new.blend(old.mean_square, size * size / len(start.x), SQUARE_MEMORY),
+            unit=self.unit,
+            mean_square=new.blend(old.mean_square, size * size / len(start.x), _SIZE_MEMORY),
             grad_norm=new.blend(old.grad_norm, norm, _NORM_MEMORY),
-            loss=new.blend(old.loss, abs(found["loss"]), SQUARE_MEMORY),
+            loss=new.blend(old.loss, abs(found["loss"]), _SIZE_MEMORY),
             curvature=old.curvature or self._first_curvature(found),
         )
         return found
@@ -213,16 +218,19 @@ class BatchStep:
     def _update_moments(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """m with the newest gradient's share, B⁻¹ times that, and with a penalty B⁻¹'s diagonal."""
         stacks, gradient = self.stacks, self.start.gradient
+        if usual := math.sqrt(self.averages.mean_square * len(gradient)) / self.unit:
+            excess = vector_norm(gradient).mul_(1 / (_MAX_GRADIENT * usual))
+            gradient = gradient / excess.clamp_min_(1)
         slope, direction, scales = torch.empty_like(gradient), torch.empty_like(gradient), []
         pieces = map(stacks.matrices, (gradient, slope, direction))
         for key, group, newest, mixed, solved in zip(stacks.keys, stacks.groups, *pieces):
             moments = self.moments.get(key)
             if moments is None or moments.mean.dtype != gradient.dtype:
                 moments = Moments.empty(newest)
-            moments, scale = moments.updated(newest, self.unit, factored=group["prox"] is None)
+            moments = moments.updated(newest, self.unit, self._refresh, group["prox"] is None)
             self.moments[key] = moments
-            moments.solve(torch.lerp(moments.mean, newest, NEWEST_SHARE, out=mixed), solved, scale)
-            scales += [] if self.penalty is None else [scale.flatten()]
+            moments.solve(torch.lerp(moments.mean, newest, NEWEST_SHARE, out=mixed), solved)
+            scales += [] if self.penalty is None else [moments.scale.flatten()]
         direction.masked_fill_(slope == 0, 0)  # what has never had a gradient stays where it is
         if self.penalty is None:
             return slope, direction, None
