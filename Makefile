@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint peers
+.PHONY: demo test lint peers device
 
 demo: $(READY)
 	$(BIN)/python examples/penalty_sweep.py
@@ -15,6 +15,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# For example: make device DEVICE=cuda
+device: $(READY)
+	$(BIN)/python benchmarks/device.py $(DEVICE)
 
 peers: $(READY)
 	$(BIN)/pip install -e ".[benchmarks]"

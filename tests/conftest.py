@@ -9,6 +9,18 @@ from torch_regnewton import CubicNewton, RegNewton
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+DEVICE = os.environ.get("REGNEWTON_DEVICE", "cpu")
+if DEVICE.startswith("standin"):
+    import stand_in
+
+    DEVICE = stand_in.install(like_mps=DEVICE == "standin-mps")
+
+
+def pytest_collection_modifyitems(items):
+    """On another device, only the tests that use it."""
+    if DEVICE != "cpu":
+        items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ())]
+
 
 @pytest.fixture(autouse=True)
 def seeded():
@@ -20,9 +32,9 @@ def method(request):
     return request.param
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
-def device(request):
-    return torch.device(request.param)
+@pytest.fixture
+def device():
+    return torch.device(DEVICE)
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Small problems, and the few lines of training loop that most tests need."""
 
+import io
+
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -60,6 +62,15 @@ def take_steps(optimizer, closure, count):
         optimizer.step(closure)
         reports.append(optimizer.report)
     return reports
+
+
+def through_a_file(state):
+    torch.save(state, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def saved_run(state_dict):
+    return state_dict["state"][0]["regnewton"][0]
 
 
 def flat(parameters):

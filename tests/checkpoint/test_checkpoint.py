@@ -1,21 +1,23 @@
 import copy
-import io
 import pickle
+from dataclasses import replace
 
 import pytest
 import torch
-from helpers import classification, cross_entropy, flat, linear, network, take_steps
+from helpers import (
+    classification,
+    cross_entropy,
+    flat,
+    linear,
+    network,
+    saved_run,
+    take_steps,
+    through_a_file,
+)
 
 from torch_regnewton import CubicNewton, RegNewton, TensorBoardLogger
 
 X, y = classification(2500, 60)
-
-
-def through_a_file(state):
-    buffer = io.BytesIO()
-    torch.save(state, buffer)
-    buffer.seek(0)
-    return torch.load(buffer, weights_only=True)
 
 
 @pytest.mark.parametrize("how", ["file", "deepcopy", "pickle"])
@@ -41,7 +43,8 @@ def test_a_run_continues_bit_for_bit(method, build, search, how):
             copy.deepcopy if how == "deepcopy" else lambda both: pickle.loads(pickle.dumps(both))
         )
         twin, resumed = clone((model, optimizer))
-    assert repr(resumed.report) == repr(optimizer.report)
+    seconds = 0.0 if how == "file" else optimizer.report.seconds
+    assert repr(resumed.report) == repr(replace(optimizer.report, seconds=seconds))
     assert advance(twin, resumed).H == advance(model, optimizer).H
     assert torch.equal(flat(twin), flat(model))
 
@@ -80,7 +83,7 @@ def test_an_unsuitable_state_is_refused_and_changes_nothing(fault):
     other = {"class": CubicNewton, "foreign": torch.optim.Adam}.get(fault, RegNewton)
     saved = other(linear(7 if fault == "shapes" else 60).parameters()).state_dict()
     if fault == "version":
-        saved["state"]["regnewton"]["format_version"] += 1
+        saved_run(saved)["format_version"] += 1
     before = copy.deepcopy(optimizer.state_dict())
     message = {
         "version": "Upgrade",

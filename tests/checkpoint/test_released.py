@@ -8,7 +8,15 @@ from dataclasses import fields, is_dataclass
 import pytest
 import runs
 import torch
-from helpers import classification, cross_entropy, flat, gradient_norm, linear, take_steps
+from helpers import (
+    classification,
+    cross_entropy,
+    flat,
+    gradient_norm,
+    linear,
+    saved_run,
+    take_steps,
+)
 from runs import RUNS, SAVED
 
 import torch_regnewton
@@ -28,7 +36,7 @@ def assert_holds_all_of(saved, optimizer):
     if "linear" in old.get("findings", {}):  # format 1 has the opposite flag
         old["findings"] = {**old["findings"], "linear": not old["findings"]["linear"]}
     now = optimizer.state_dict()
-    kept = leaves(now["state"])
+    kept = leaves(saved_run(now))
     for leaf in leaves(old):
         kept.remove(leaf)
     assert leaves(now["param_groups"]) == leaves(saved["param_groups"])

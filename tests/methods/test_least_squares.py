@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 import torch
 import torch.nn.functional as F
-from helpers import F64, flat, gradient_norm, take_steps, variable
+from helpers import F64, flat, gradient_norm, saved_run, take_steps, variable
 from torch import nn
 
 from torch_regnewton import Box, RegNewton
@@ -107,7 +107,7 @@ def test_reduced_steps_widen_until_they_are_exact(monkeypatch, forms):
     optimizer = RegNewton(problem.parameters, minibatch=False)
     optimizer.step(problem.loss)
     saved = optimizer.state_dict()
-    saved["state"]["regnewton"]["method"]["squares"]["directions"] = 4
+    saved_run(saved)["method"]["squares"]["directions"] = 4
     optimizer.load_state_dict(saved)
     forms.clear()
     take_steps(optimizer, problem.loss, 30)

@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 import two_ranks
-from helpers import cross_entropy, gradient_norm, network
+from helpers import cross_entropy, flat, gradient_norm, linear, network
 from torch.nn.utils import vector_to_parameters
 
 from torch_regnewton.linear_model import LogisticRegression, logistic_path
@@ -46,7 +46,7 @@ def test_ranks_stay_identical_and_reach_the_one_process_optimum(ranks, name):
     torch.testing.assert_close(first, expected, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("scenario", ["partly_used", "minibatches"])
+@pytest.mark.parametrize("scenario", ["partly_used", "minibatches", "static_graph"])
 def test_ranks_stay_identical_when_their_graphs_and_draws_differ(ranks, scenario):
     assert torch.equal(ranks[0][scenario], ranks[1][scenario])
 
@@ -88,6 +88,30 @@ def test_a_trial_that_raises_on_one_rank_is_rejected_by_all(ranks):
 
 def test_a_mask_holds_its_entry_on_all_ranks(ranks):
     assert ranks[0]["masked"] == ranks[1]["masked"] == [0, pytest.approx(1.25)]
+
+
+@pytest.mark.parametrize(("name", "distance"), [("batches", 0.2), ("static", 0.2), ("full", 1e-6)])
+def test_a_plain_loop_keeps_the_ranks_identical_and_nears_the_optimum(ranks, name, distance):
+    first, second = (rank["plain_loops"][name] for rank in ranks)
+    assert torch.equal(first, second)
+    torch.testing.assert_close(first, ranks[0]["optima"]["tuned"], atol=distance, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("join", "throw_on_early_termination=True"),
+        ("early end", "exhausted"),
+        ("no closure", "optimizer.watch()"),
+        ("zero", "without ZeroRedundancyOptimizer"),
+        ("own part", "different parameters"),
+    ],
+)
+def test_what_would_hang_or_drift_is_refused_on_every_rank(ranks, name, words):
+    (message, x), (other_message, other_x) = (rank["refusals"][name] for rank in ranks)
+    assert words in message and words in other_message
+    assert torch.equal(x, other_x)
+    assert torch.equal(x, flat(linear(classes=4))) == (name != "early end")
 
 
 def test_sharded_parameters_are_refused(ranks):

@@ -33,10 +33,10 @@ def test_a_cholesky_factor_that_fails_only_shortens_the_step(kind):
     assert any(failures) or kind in (rn.DampedNewton, rn.PathFollowingNewton)
 
 
-def raising(x, error, calls):
+def raising(x, error, calls, good=1):
     def closure():
         calls.append(x.detach().clone())
-        if len(calls) > 1:
+        if len(calls) > good:
             raise error
         return (x - 5).cosh().sum()
 
@@ -49,9 +49,10 @@ def test_an_exception_that_no_shorter_step_cures_is_raised_with_all_restored(kin
     x, calls = variable([1.0, 2.0]), []
     optimizer = kind([x])
     before = optimizer.state_dict()
+    good = 1 if kind in KINDS else 3  # a first mini-batch step looks the closure over at its start
     with pytest.raises(error, match="mine"):
-        optimizer.step(raising(x, error("mine"), calls))
-    assert 3 < len(calls) <= 21
+        optimizer.step(raising(x, error("mine"), calls, good))
+    assert good + 2 < len(calls) <= good + 20
     assert x.tolist() == [1, 2] and optimizer.state_dict() == before
 
 

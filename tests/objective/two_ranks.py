@@ -5,6 +5,7 @@ import os
 import pickle
 import sys
 import warnings
+from functools import partial
 
 import torch
 import torch.distributed as dist
@@ -88,6 +89,64 @@ def minibatches(rank):
         batch = torch.randint(len(labels), (16,))
         optimizer.step(closure_for(optimizer, cross_entropy(model, inputs[batch], labels[batch])))
     return flat(model)
+
+
+def plain_loops(rank):
+    """On batches and on the full shards, with accumulation; then with a static graph."""
+    results, (inputs, labels) = {}, shard(rank)
+    for name, size in ("batches", 32), ("full", None), ("static", 32):
+        model = DistributedDataParallel(linear(classes=4), static_graph=name == "static")
+        optimizer = RegNewton(model.parameters(), weight_decay=DECAY)
+        torch.manual_seed(rank)
+        with optimizer.watch():
+            for _ in range(80 if size else 30):
+                optimizer.zero_grad()
+                rows = torch.randperm(len(labels))[:size]
+                for part in rows.chunk(2):
+                    loss = F.cross_entropy(model(inputs[part]), labels[part], reduction="sum")
+                    (loss / len(rows)).backward()
+                optimizer.step()
+        results[name] = flat(model)
+    return results
+
+
+def static_graph(rank):
+    """DDP must still average for the optimizer that comes next."""
+    model = DistributedDataParallel(linear(classes=4), static_graph=True)
+    for optimizer in RegNewton(model.parameters()), torch.optim.Adam(model.parameters(), 0.1):
+        for _ in range(3):
+            optimizer.step(closure_for(optimizer, cross_entropy(model, *shard(rank))))
+    return flat(model)
+
+
+def refusals(rank):
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    def joined(model, loss, **options):
+        optimizer = RegNewton(model.parameters())
+        with model.join(**options):
+            for _ in range(1 + rank):
+                optimizer.step(loss)
+
+    def no_closure(model, loss):
+        torch.autograd.backward(loss(), create_graph=True)
+        RegNewton(model.parameters()).step()
+
+    scripts = {
+        "join": joined,
+        "early end": partial(joined, throw_on_early_termination=True),
+        "no closure": no_closure,
+        "zero": lambda model, _: ZeroRedundancyOptimizer(model.parameters(), RegNewton),
+        "own part": lambda model, loss: RegNewton([[*model.parameters()][rank]]).step(loss),
+    }
+    results = {}
+    for name, script in scripts.items():
+        model = DistributedDataParallel(linear(classes=4))
+        try:
+            script(model, cross_entropy(model, *shard(rank)))
+        except (RuntimeError, ValueError) as error:
+            results[name] = str(error), flat(model)
+    return results
 
 
 def sharded(rank):
@@ -202,6 +261,7 @@ if __name__ == "__main__":
         f.__name__: f(rank)
         for f in (optima, nan_trial, raising_trial, masked, partly_used, minibatches, sharded)
     }
+    results |= {f.__name__: f(rank) for f in (plain_loops, static_graph, refusals)}
     results["least_squares"], results["probes"] = least_squares(rank), probes(rank)
     results["exception"] = failure(rank, dies=False)
     torch.save(results, f"{folder}/{rank}.pt")

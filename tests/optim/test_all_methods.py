@@ -13,8 +13,8 @@ from helpers import (
     gradient_norm,
     linear,
     take_steps,
+    through_a_file,
 )
-from test_checkpoint import through_a_file
 
 from torch_regnewton import (
     L1,

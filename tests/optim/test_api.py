@@ -12,10 +12,12 @@ COMMON = (
     "process_group=None, logger=None"
 )
 SEARCHED = "H=None, search='auto', geometry='auto', curvature='auto', minibatch=None"
+LBFGS = (
+    "max_iter=None, max_eval=None, tolerance_grad=None, tolerance_change=None, history_size=None, "
+    "line_search_fn=None"
+)
 ACCELERATED = "H=None, restart=True, geometry='auto'"
 OPTIMIZERS = {
-    "RegNewton": SEARCHED,
-    "CubicNewton": SEARCHED,
     "AcceleratedRegNewton": ACCELERATED,
     "AcceleratedCubicNewton": f"{ACCELERATED}, strong_convexity=None, lower_bound=None",
     "DampedNewton": "M=1.0, adaptive=True",
@@ -24,6 +26,9 @@ OPTIMIZERS = {
 }
 SIGNATURES = {
     **{name: f"params, lr=1.0, *, {own}, {COMMON}" for name, own in OPTIMIZERS.items()},
+    **dict.fromkeys(
+        ["RegNewton", "CubicNewton"], f"params, lr=1.0, *, {SEARCHED}, {COMMON}, {LBFGS}"
+    ),
     "L1": "weight",
     "GroupL1": "weight, dim=0",
     "Box": "lower=None, upper=None",
@@ -48,7 +53,7 @@ def arguments(function):
 def test_exported_names_and_arguments():
     assert set(torch_regnewton.__all__) == {*SIGNATURES, "Prox"}
     assert {name: arguments(getattr(torch_regnewton, name)) for name in SIGNATURES} == SIGNATURES
-    for name in OPTIMIZERS:
+    for name in ("RegNewton", "CubicNewton", *OPTIMIZERS):
         kind = getattr(torch_regnewton, name)
         assert arguments(kind.step) == "self, closure=None"
         assert (

@@ -1,5 +1,7 @@
 """The real frameworks, and torch's own schedulers and hooks."""
 
+from contextlib import nullcontext
+
 import lightning
 import pytest
 import torch
@@ -14,9 +16,12 @@ from helpers import (
     linear,
     take_steps,
 )
+from ignite.engine import create_supervised_trainer
 from skorch import NeuralNetClassifier
 from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader, TensorDataset
+
+from torch_regnewton import RegNewton
 
 X, y = classification(dtype=torch.float32)
 DECAY = 0.01
@@ -71,6 +76,88 @@ def test_lightning_skips_a_step_on_none(method):
 def test_lightning_accumulation_is_not_ignored_silently(method):
     with pytest.warns(UserWarning, match="accumulate_grad_batches"):
         train(Probe(method), 2, batch_size=60, accumulate_grad_batches=2)
+
+
+def assert_trained(model):
+    best = RegNewton((fresh := fresh_model()).parameters(), weight_decay=DECAY)
+    least = best.minimize(cross_entropy(fresh, X, y)).loss
+    assert cross_entropy(model, X, y)() + DECAY / 2 * flat(model).square().sum() < 1.02 * least
+
+
+@pytest.mark.parametrize("batch_size", [15, 60])
+def test_lightning_accumulates_inside_watch(method, batch_size):
+    module = Probe(lambda *_, **__: optimizer)
+    optimizer = method(module.parameters(), weight_decay=DECAY)
+    with optimizer.watch():
+        train(module, 25, batch_size, accumulate_grad_batches=2, gradient_clip_val=0.5)
+    assert_trained(module.head)
+    assert optimizer.report.step == 25 * 60 // batch_size
+    if batch_size == 60:  # the two halves make the whole set
+        assert_optimal(module.head)
+
+
+def test_ignite(method):
+    model = fresh_model()
+    optimizer = method(model.parameters(), weight_decay=DECAY)
+    engine = create_supervised_trainer(
+        model, optimizer, F.cross_entropy, gradient_accumulation_steps=2
+    )
+    with optimizer.watch():
+        engine.run(DataLoader(TensorDataset(X, y), 15, shuffle=True), max_epochs=30)
+    assert_trained(model)
+
+
+def test_hugging_faces_trainer_fits_a_transformer_and_resumes(tmp_path):
+    from transformers import BertConfig, BertForSequenceClassification, Trainer, TrainingArguments
+
+    tokens = torch.randint(12, (128, 6))
+    labels = tokens[:, 2] % 2
+    rows = [{"input_ids": row, "labels": label} for row, label in zip(tokens, labels)]
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+
+    def fit(checkpoint=None):
+        torch.manual_seed(0)
+        model = BertForSequenceClassification(
+            BertConfig(vocab_size=12, intermediate_size=16, **sizes)
+        )
+        optimizer = RegNewton(model.parameters())
+        arguments = TrainingArguments(
+            tmp_path,
+            per_device_train_batch_size=16,
+            gradient_accumulation_steps=2,
+            num_train_epochs=20,
+            save_steps=72,
+            use_cpu=True,
+            disable_tqdm=True,
+            report_to=[],
+        )
+        with optimizer.watch():
+            Trainer(model, arguments, train_dataset=rows, optimizers=(optimizer, None)).train(
+                checkpoint
+            )
+        return model.eval()
+
+    model = fit()
+    assert torch.equal(model(tokens).logits.argmax(1), labels)
+    assert torch.equal(flat(fit(str(tmp_path / "checkpoint-72"))), flat(model))
+
+
+@pytest.mark.parametrize("loop", ["closure", "watch"])
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_fabric(loop, precision):
+    fabric, model = lightning.Fabric(accelerator="cpu", precision=precision), fresh_model()
+    wrapped, optimizer = fabric.setup(model, RegNewton(model.parameters(), weight_decay=DECAY))
+
+    def closure():
+        optimizer.zero_grad()
+        fabric.backward(loss := F.cross_entropy(wrapped(X), y))
+        return loss
+
+    with optimizer.watch() if loop == "watch" else nullcontext():
+        for _ in range(60 if loop == "watch" else 8):
+            optimizer.step(closure) if loop == "closure" else (closure(), optimizer.step())
+    assert_trained(model)
+    assert optimizer.report.curvature != "differences" and optimizer.report.seconds > 0
 
 
 def skorch_net(method, **options):

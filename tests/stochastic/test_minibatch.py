@@ -3,6 +3,7 @@
 import copy
 import io
 import math
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -41,7 +42,7 @@ def test_it_nears_the_full_batch_optimum_without_being_told(method):
     assert loss_of(model)() < 1.03 * loss_of(reference)()
     assert all(r.hvps == 0 and r.status == "running" for r in reports)
     assert all(0 < r.H < math.inf and 0 < r.damping < math.inf for r in reports)
-    assert sum(r.closure_calls for r in reports) < 2.1 * len(reports)
+    assert sum(r.closure_calls for r in reports) < 1.3 * len(reports)
 
 
 def test_a_search_on_each_batch_does_worse():
@@ -53,13 +54,39 @@ def test_a_search_on_each_batch_does_worse():
     assert losses[0] < 0.9 * losses[1]
 
 
-@pytest.mark.parametrize("case", ["digits/linear/256", "digits/mlp/256"])
+@pytest.mark.parametrize("case", ["digits/linear/64", "digits/mlp/64"])
 def test_it_keeps_up_with_the_best_adam(case):
-    from minibatch import compare
+    import minibatch
 
-    ours, adam = compare(case, None, seeds=3)
-    assert ours.objective <= 1.1 * adam.objective
-    assert ours.accuracy >= adam.accuracy - 1
+    run = partial(minibatch.mean_result, case=case, folder=None, epochs=10, seeds=3)
+    _, adam = minibatch.at_best_rate(run, minibatch.adam_cosine)
+    for ours in map(run, (minibatch.with_closure, minibatch.watched)):
+        assert ours.objective <= 1.1 * adam.objective
+        assert ours.accuracy >= adam.accuracy - 1
+
+
+@pytest.mark.parametrize("watched", [False, True])
+def test_an_unchecked_step_out_of_the_domain_is_taken_back(watched):
+    x, centers = variable([0.0]), iter(torch.randn(99, dtype=F64))
+    optimizer, wall = RegNewton([x], minibatch=True), None
+
+    def closure():
+        loss = (x - center).square().sum() * (math.nan if x.item() == wall else 1)
+        optimizer.zero_grad()
+        loss.backward()
+
+    with optimizer.watch() if watched else nullcontext():
+        for _ in range(20):
+            center, before = next(centers), x.item()
+            optimizer.step(closure)
+        wall = x.item()
+        with pytest.warns(match="taken back") if watched else nullcontext():
+            optimizer.step(closure)
+        assert x.item() != wall and (x.item() == before) == watched
+        center, wall = math.nan, x.item()
+        with pytest.raises(FloatingPointError):
+            optimizer.step(closure)
+    assert x.item() == wall
 
 
 def test_the_report_describes_the_batch_after_the_step():
@@ -70,18 +97,29 @@ def test_the_report_describes_the_batch_after_the_step():
     assert report.loss == pytest.approx(expected.item())
 
 
-def test_a_step_on_one_number_is_the_regularized_newton_step():
-    x = variable([1.0])
-    optimizer = RegNewton([x], minibatch=True)
-    mean = 0.0
-    for center in [0.1, -0.2] * 40:
-        before = x.item()
-        mean = 0.9 * mean + 0.1 * 7 * (before - center)
-        optimizer.step(lambda center=center: 3.5 * (x - center).square().sum())
-    report, step = optimizer.report, x.item() - before
-    B = 7 / report.min_curvature
-    assert step == pytest.approx(-mean / (7 + report.damping * B), rel=0.02)
-    assert report.damping == pytest.approx(math.sqrt(report.H * abs(mean) / math.sqrt(B) / 3))
+@pytest.mark.parametrize("clip", [None, 1e-3])
+@pytest.mark.parametrize("watched", [False, True])
+def test_the_measured_curvature_is_the_hessians(watched, clip):
+    """On one number whose gradient is always the same, B is the identity."""
+
+    def measured(curvature):
+        x = variable([0.0])
+        optimizer = RegNewton([x], minibatch=True, lr=0.5)
+
+        def closure():
+            optimizer.zero_grad()
+            (x + curvature / 2 * (x - here) ** 2).sum().backward()
+            if clip:
+                nn.utils.clip_grad_norm_([x], clip)
+
+        with optimizer.watch() if watched else nullcontext():
+            for _ in range(3):
+                here = x.item()
+                optimizer.step(closure)
+        return optimizer.report.min_curvature
+
+    assert measured(0.3) == pytest.approx(0.3 * (clip or 1), rel=0.01)
+    assert measured(3.0) == pytest.approx(10 * measured(0.3))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
@@ -239,13 +277,12 @@ def test_state_is_linear_in_the_width_of_a_layer():
 def test_a_factor_finds_the_leading_eigenpairs():
     h = torch.randn(60, 40, dtype=F64) * 0.7 ** torch.arange(40)
     h /= h.norm()
-    factor = Factor.empty(h)
+    factor = Factor.empty(h[None])
     for _ in range(200):
-        factor = factor.updated(h)
+        factor = factor.updated(h[None])
     values, vectors = torch.linalg.eigh(h.T @ h)
-    rows = torch.eye(40, dtype=F64)
-    factor.solve_in_place(rows)
-    expected = vectors * (1 + values / 0.003).rsqrt() @ vectors.T
+    (rows,) = factor.gain * (torch.eye(40, dtype=F64) - factor.basis @ factor.removal)
+    expected = vectors * (1 + values / 0.002).rsqrt() @ vectors.T
     torch.testing.assert_close(rows, expected / (expected @ h.T @ h).trace(), atol=0.02, rtol=0)
 
 

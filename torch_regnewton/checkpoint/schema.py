@@ -79,7 +79,8 @@ FIELDS = {
     "fallback_loss gain careful step",
     "MinibatchState": "averages moments departure foreseen",
     "Departure": "keys x loss slope clipping",
-    "Averages": "count mean_square grad_norm curvature weight loss calm unit",
+    "Averages": "count mean_square grad_norm curvature weight loss calm unit plateau",
+    "Plateau": "factor span count total last",
     "Moments": "mean square unit count left right",
     "Factor": "basis values count shrinkage gain",
     # The other methods.

@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients, keeping a sketch of the path it took."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -33,10 +34,12 @@ def conjugate_gradients(
     tolerance: float,
     max_iterations: int,
     may_stop: Callable[[list[float]], bool] | None = None,
+    stride: int = 1,
 ) -> Path:
     """Solve (G + shift·B)s = rhs to a relative residual, measured in the preconditioner's norm.
 
     `may_stop` has a veto. It gets what each iteration has gained on the quadratic.
+    Only each `stride`-th iteration is judged, which suits a matrix that is known to be definite.
     """
     path, gains = Path(), []
     residual = rhs
@@ -50,8 +53,13 @@ def conjugate_gradients(
         residual = torch.addcmul(residual, length, shifted, value=-1)
         preconditioned = preconditioner(residual)
         new_energy = residual @ preconditioned
-        # One number carries both verdicts: −1 for non-positive curvature, else the progress.
-        (progress,) = read(torch.where(curvature <= 0, -1, (new_energy / first_energy).abs()))
+        if may_stop is not None:
+            gains.append(length * energy)
+        progress, doubled = math.inf, []
+        if (iteration + 1) % stride == 0:
+            # One number carries both verdicts: −1 for non-positive curvature, else the progress.
+            verdict = torch.where(curvature <= 0, -1, (new_energy / first_energy).abs())
+            progress, *doubled = read(verdict, *gains)
         if progress < 0:
             path.legs.append(direction)
             path.products.append(product)
@@ -63,10 +71,12 @@ def conjugate_gradients(
         else:
             path.legs[-1].addcmul_(length, direction)
             path.products[-1].addcmul_(length, product)
-        if may_stop is not None:
-            gains.append(length * energy / 2)
-        if progress <= tolerance**2 and (may_stop is None or may_stop(read(*gains))):
+        if progress <= tolerance**2 and (may_stop is None or may_stop([g / 2 for g in doubled])):
             break
-        direction = torch.addcmul(preconditioned, new_energy / energy, direction)
+        turn = new_energy / energy
+        # Between verdicts the residual may vanish.
+        direction = torch.addcmul(
+            preconditioned, turn if stride == 1 else turn.nan_to_num_(0, 0, 0), direction
+        )
         energy = new_energy
     return path

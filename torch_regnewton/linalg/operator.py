@@ -1,7 +1,8 @@
 """Linear maps on flat vectors, and the limits that all solvers share."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import torch
@@ -70,8 +71,14 @@ def basis_limit(like: Tensor) -> int:
     return min(like.numel(), MAX_BASIS_VECTORS, max(fitting, 4))
 
 
+@functools.cache
 def precise_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    """Float64, unless the device lacks it as MPS does."""
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.float32
+    return torch.float64
 
 
 def random_signs(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
@@ -83,6 +90,13 @@ def random_signs(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
 def random_normal(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
     generator = torch.Generator(like.device).manual_seed(seed)
     return like.new_empty(shape).normal_(generator=generator)
+
+
+def all_equal(lefts: Sequence[Tensor], rights: Sequence[Tensor]) -> bool:
+    """Pair by pair. Off the CPU each answer is a wait, so all are asked for at once."""
+    if len(lefts) < 2 or lefts[0].is_cpu or len({(t.device, t.dtype) for t in lefts}) > 1:
+        return all(map(torch.equal, lefts, rights))
+    return torch.equal(*(torch.cat([t.reshape(-1) for t in side]) for side in (lefts, rights)))
 
 
 def read(*scalars: Tensor) -> list[float]:

@@ -12,6 +12,7 @@ from itertools import chain
 
 from ..linalg.operator import random_signs
 from ..objective.point import Point
+from ..objective.rounding import product_eps
 from ..subproblem.step import Step
 from .context import StepContext
 from .learning_rate import scale_by_lr
@@ -98,7 +99,9 @@ def second_opinion(context: StepContext, point: Point) -> Opinion:
             new = scale_by_lr(objective, point, new)
             return Opinion(solved=False, better=new if new.loss < point.loss else None)
         solved |= new.loss == point.loss  # the loss is too coarse to show all that is left
-    return Opinion(solved)
+    # With TF32 or bfloat16 products, the gradient is that of rounded parameters and inputs.
+    scale = math.sqrt(sizes.stiffness * abs(point.loss)) + sizes.stiffness * sizes.blur / point.eps
+    return Opinion(solved or grad_norm <= product_eps(objective.trainable) * scale)
 
 
 def _allowed(sizes: _Yardsticks, point: Point) -> float:

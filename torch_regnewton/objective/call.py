@@ -42,7 +42,7 @@ class Call:
 def reduce_call(ranks: Ranks, layout: Layout, backward: Backward, conduct: Conduct) -> Call:
     """The mean over ranks, in one exchange. What any rank did counts for all."""
     gradient = layout.flatten(backward.gradients)
-    loss = sum(map(float, backward.losses), 0.0)
+    loss = _total(backward.losses)
     flags = [float(part is not None) for part in backward.gradients]
     if ranks.group is not None:
         deeds = vars(conduct).values()
@@ -53,6 +53,12 @@ def reduce_call(ranks: Ranks, layout: Layout, backward: Backward, conduct: Condu
             raise on_another_rank()
         conduct, flags = Conduct(*map(bool, rest[: len(deeds)])), rest[len(deeds) :]
     return Call(loss, gradient, [index for index, flag in enumerate(flags) if flag], conduct)
+
+
+def _total(losses: Sequence[Tensor]) -> float:
+    if len({(term.device, term.dtype, term.shape) for term in losses}) == 1 and len(losses) > 1:
+        return sum(torch.stack(list(losses)).flatten().tolist())
+    return sum(map(float, losses), 0.0)
 
 
 def end_other_ranks(ranks: Ranks, layout: Layout) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..linalg.operator import all_equal
 from .layout import Layout
 
 Stamps = list[tuple[Tensor | None, int]]
@@ -23,7 +24,12 @@ class Edit:
 
 
 def is_untouched(parameters: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> bool:
-    return all(map(_same, (p.grad for p in parameters), gradients))
+    grads = [p.grad for p in parameters]
+    if any((a is None) != (b is None) for a, b in zip(grads, gradients)):
+        return False
+    return all_equal(
+        *([t.to_dense() for t in side if t is not None] for side in (grads, gradients))
+    )
 
 
 def edit_of(layout: Layout, gradient: Tensor) -> Edit:
@@ -49,9 +55,3 @@ def set_by_hand(parameters: Sequence[Tensor], before: Stamps) -> bool:
         grad is not None and (grad is not old or version != old_version) and grad.to_dense().any()
         for (grad, version), (old, old_version) in zip(stamp_grads(parameters), before)
     )
-
-
-def _same(grad: Tensor | None, gradient: Tensor | None) -> bool:
-    if grad is None or gradient is None:
-        return grad is gradient
-    return torch.equal(grad.to_dense(), gradient.to_dense())

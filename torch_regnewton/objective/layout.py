@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..linalg.operator import precise_dtype
+from ..linalg.operator import all_equal, precise_dtype
 
 # Up to this size float64 solver vectors cost nothing beside the model, and they keep squared
 # norms of very small or very large gradients in range.
@@ -77,7 +77,7 @@ class Layout:
         written, pieces = self._written
         if vector is not written:
             pieces = self.unflatten(vector)
-        return all(map(torch.equal, map(_plain, self.parameters), pieces))
+        return all_equal([*map(_plain, self.parameters)], pieces)
 
     def write(self, vector: Tensor) -> None:
         # Through `.data` autograd notices no change, so a graph recorded at x can be used

@@ -298,11 +298,12 @@ class Objective(Caller):
         return torch.cat([pieces[i] for i in self.used]).to(self.layout.device, self.layout.dtype)
 
     def _point(self, x: Tensor, loss: float, closure_gradient: Tensor, backward: Backward) -> Point:
-        gradient = closure_gradient
+        gradient, ridge = closure_gradient, []
         if self.decay is not None:
             shrinkage = self.decay * x
-            loss, gradient = loss + float(shrinkage @ x) / 2, gradient + shrinkage
-        subgradient, size = gradient, float(vector_norm(gradient))
+            gradient, ridge = gradient + shrinkage, [shrinkage @ x]
+        size, *doubled = torch.stack([vector_norm(gradient), *ridge]).tolist()
+        loss, subgradient = loss + sum(doubled) / 2, gradient
         if self.penalty is not None and math.isfinite(size):
             loss += self.penalty.value(x)
             subgradient = self.penalty.subgradient(x, gradient)

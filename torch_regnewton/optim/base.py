@@ -129,7 +129,7 @@ class NewtonOptimizer(PersistentOptimizer):
         except BaseException:
             self.param_groups.pop()
             raise
-        if rate_of(self.param_groups[-1]) < _SMALL_LR:
+        if 0 < rate_of(self.param_groups[-1]) < _SMALL_LR:
             self._warn_once(messages.SMALL_LR)
         if KEY in self.state:  # a new group may bring new kinds of layers
             self._run = replace(self._run, closure=ClosureTraits(), curvature=CurvatureState())

@@ -65,10 +65,9 @@ class AnyLoopOptimizer(NewtonOptimizer):
             return
         if self._options.minibatch is False and (obstacle := self._needs_trials()):
             raise obstacle
-        self._live.watch = watch = Watch(lambda: self._trainable, self._ranks)
+        self._live.watch = watch = Watch(lambda: self._trainable, self._wish, self._ranks)
         try:
             with watch.running():
-                watch.expect(self._wish())
                 yield
         finally:
             self._live.watch = None
@@ -81,15 +80,12 @@ class AnyLoopOptimizer(NewtonOptimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         if self._live.watch is not None:  # a trainer resumes inside watch()
-            self._live.watch.expect(self._wish())
+            self._live.watch.expect()
 
     def _one_step(self, closure: Closure | None) -> Any:
         run, watch, minimizing = self._run, self._live.watch, self._live.minimizing is not None
         if watch is not None and not minimizing:
-            try:
-                return self._watched_step(watch, closure)
-            finally:
-                watch.expect(self._wish())
+            return self._watched_step(watch, closure)
         if closure is None:
             if not any(has_graph(p.grad) for p in self._trainable):
                 return super()._one_step(closure)
@@ -160,8 +156,12 @@ class AnyLoopOptimizer(NewtonOptimizer):
                 if not watch.seen.losses and has_graph(returned):
                     self.zero_grad()
                     returned.backward()
-        seen, parameters = watch.seen, self._trainable
-        self._ranks.check(parameters)
+        with watch.paused():
+            self._step_on(watch.seen)
+        return returned
+
+    def _step_on(self, seen: Seen) -> None:
+        self._ranks.check(parameters := self._trainable)
         like = torch.empty(0, device=parameters[0].device)
         if seen.wish.differentiates and not self._ranks.all(seen.failure is None, like):
             cause = str(seen.failure or "it failed on another rank.").splitlines()[0]
@@ -169,13 +169,10 @@ class AnyLoopOptimizer(NewtonOptimizer):
         if not seen.losses and self._ranks.group is None:
             if hold_foreign_gradients(parameters):
                 raise messages.unseen_backward()
-            return returned
-        with watch.paused():
-            if not seen.wish.graph:
-                self._watched_batch(seen, self._run.method or AdaptiveState())
-            elif seen.gradients is not None:
-                self._watched_newton(seen)
-        return returned
+        elif not seen.wish.graph:
+            self._watched_batch(seen, self._run.method or AdaptiveState())
+        elif seen.gradients is not None:
+            self._watched_newton(seen)
 
     def _watched_batch(self, seen: Seen, state: AdaptiveState) -> None:
         run, groups, parameters = self._run, self.param_groups, self._trainable

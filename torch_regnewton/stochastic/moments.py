@@ -20,7 +20,7 @@ from ..linalg.operator import random_normal
 from ..linalg.portable import qr
 
 # In steps. Chosen, like the constants of `step.py`, on the runs of benchmarks/minibatch.py.
-MEAN_MEMORY = 20
+_FIRST_MEMORY, _MEMORY_GROWTH, _MEAN_MEMORY = 5, 0.15, 20
 _SQUARE_MEMORY, _FACTOR_MEMORY = 4, 8  # refreshes
 _RANK = 16  # a few directions dominate a layer's gradients, and each costs a vector
 _MAX_SPARE_ENTRIES = 2**20  # a basis may outgrow its own tensor only up to 4 MB
@@ -34,6 +34,11 @@ _TENSOR_FLOOR, _MODEL_FLOOR, _FACTOR_FLOOR = 0.01, 1e-8, 0.002
 def newest_weight(count: int, memory: int) -> float:
     """For a plain mean of the first `memory` values, and a moving average from then on."""
     return 1 / min(count, memory)
+
+
+def mean_weight(count: int) -> float:
+    """Of the newest gradient in m. The first gradients are soon out of date."""
+    return 1 / min(_FIRST_MEMORY + _MEMORY_GROWTH * count, _MEAN_MEMORY)
 
 
 def refreshes(count: int) -> bool:
@@ -108,7 +113,9 @@ class Moments:
     def updated(self, gradient: Tensor, unit: float, refresh: bool, factored: bool) -> "Moments":
         """With a gradient that is given in the new `unit`."""
         count, ratio = self.count + 1, self.unit / unit
-        mean = torch.lerp(self.mean if ratio == 1 else self.mean * ratio, gradient, 1 / MEAN_MEMORY)
+        mean = torch.lerp(
+            self.mean if ratio == 1 else self.mean * ratio, gradient, mean_weight(count)
+        )
         left, right = (self.left, self.right) if factored else (None, None)
         if ratio == 1 and not refresh and (factored or self.left is self.right is None):
             moments = Moments(mean, self.square, unit, count, left, right)

@@ -4,8 +4,9 @@ With the mean gradient m, the metric B, and the Hessian modelled as κB,
 
     s = −(κB + λB)⁻¹m,    λ = κ·√(1 + t/100)·‖m‖*/(the usual ‖m‖*)
 
-at step t. So it is a fixed share of Newton's step, which shrinks as the noise comes to matter. A
-search for H, or an H from the Hessian's change along a step, would fit each batch.
+at step t, and up to three times that on a plateau. So it is half of Newton's step at first, and
+less as the noise comes to matter. A search for H, or an H from the Hessian's change along a step,
+would fit each batch.
 """
 
 import math
@@ -22,15 +23,17 @@ from ..monitor.report import StepReport
 from ..objective.caller import Group
 from ..objective.ranks import Ranks
 from .moments import Moments, newest_weight, refreshes
+from .plateau import Plateau
 from .sample import Pass, Sample, read, sample_of
 from .stacks import Stacks, trainable_positions
 
-_RESTRAINT, _RESTRAINT_STEPS = 1.0, 100
+_RESTRAINT_STEPS = 100
 NEWEST_SHARE = 0.04  # of the newest gradient, beside m, as in Nesterov's momentum
 _NORM_MEMORY, _SIZE_MEMORY, _CURVATURE_MEMORY = 10, 20, 6  # steps, steps and measurements
 # Of the loss and of ‖x‖: little enough to spare a pretrained model.
 _FIRST_GAIN, _FIRST_MOVE = 0.006, 0.025
-_WARY_STEPS, _MEASURING_PERIOD = 16, 12  # κ changes slowly, and a measurement costs a second pass
+# A measurement costs a second pass, and κ changes ever more slowly.
+_WARY_STEPS, _EARLY_STEPS, _EARLY_PERIOD, _MEASURING_PERIOD = 16, 64, 4, 12
 _MAX_GRADIENT = 2.0  # times the usual norm: B may be some steps old, and would not tame a spike
 MAX_SURPRISE = 10.0  # one odd batch may move κ or the step by a decade, and no more
 
@@ -46,19 +49,21 @@ class Averages:
     curvature: float = 0.0
     """κ."""
     weight: float = 0.0
-    """Of the measurements behind κ, each of which counts as ‖m‖*²."""
+    """Of the measurements behind κ, each of which counts as ‖m‖*² over its usual value."""
     loss: float = 0.0
     """In absolute value."""
     calm: int = 0
     """Steps since one went too far."""
     unit: float = 0.0
     """The root of `mean_square` when B was last refreshed."""
+    plateau: Plateau = field(default_factory=Plateau)
 
     def blend(self, old: float, new: float, memory: int) -> float:
         return old + newest_weight(self.count, memory) * (new - old)
 
     def with_curvature(self, measured: float, weight: float) -> "Averages":
-        total = self.blend(self.weight, weight, _CURVATURE_MEMORY)
+        weight = weight / self.grad_norm / self.grad_norm
+        total = self.blend(min(self.weight, MAX_SURPRISE), weight, _CURVATURE_MEMORY)
         share = newest_weight(self.count, _CURVATURE_MEMORY) * weight / total
         # A batch on which the loss is flat must not let the step leap.
         change = max(share * (measured - self.curvature), -self.curvature / 2)
@@ -66,13 +71,14 @@ class Averages:
 
     def stiffness(self, grad_norm: float) -> float:
         """κ + λ."""
-        restraint = _RESTRAINT * math.sqrt(1 + self.count / _RESTRAINT_STEPS)
+        restraint = self.plateau.factor * math.sqrt(1 + self.count / _RESTRAINT_STEPS)
         return self.curvature * (1 + restraint * grad_norm / self.grad_norm)
 
     @property
     def measures_next(self) -> bool:
         # Not in a step that refreshes the factors, which spreads the cost.
-        return self.calm < _WARY_STEPS or self.count % _MEASURING_PERIOD == 1
+        period = _EARLY_PERIOD if self.count < _EARLY_STEPS else _MEASURING_PERIOD
+        return self.calm < _WARY_STEPS or self.count % period == 1
 
 
 @dataclass(frozen=True)
@@ -131,7 +137,11 @@ class BatchStep:
         self.stacks, self.moments = Stacks.of(groups, used, state.moments)
         self.averages = state.averages
         self._refresh = refreshes(self.averages.count + 1)
-        known = (not self._refresh and self.averages.unit) or math.sqrt(self.averages.mean_square) or None
+        known = (
+            (not self._refresh and self.averages.unit)
+            or math.sqrt(self.averages.mean_square)
+            or None
+        )
         self.start, self.unit = sample_of(made, self._positions, self.stacks, ranks, known)
         if known is None:  # the moments' floors are relative to a typical entry
             typical = float(vector_norm(self.start.gradient)) / math.sqrt(len(self.start.x))
@@ -162,6 +172,7 @@ class BatchStep:
         self.averages = replace(
             new,
             unit=self.unit,
+            plateau=old.plateau.after(found["loss"]),
             mean_square=new.blend(old.mean_square, size * size / len(start.x), _SIZE_MEMORY),
             grad_norm=new.blend(old.grad_norm, norm, _NORM_MEMORY),
             loss=new.blend(old.loss, abs(found["loss"]), _SIZE_MEMORY),

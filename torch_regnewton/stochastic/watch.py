@@ -13,12 +13,13 @@ from ..objective.backward import Tensors, add_all, vector_jacobian
 from ..objective.capture import as_scalar, reaches, weighted
 from ..objective.edits import stamp_grads
 from ..objective.failures import is_out_of_memory
-from ..objective.hooks import muted_hooks
+from ..objective.hooks import Onlookers, muted_hooks
 from ..objective.ranks import Ranks
 from ..objective.switches import eager, never_compiled, twice_differentiable
 from ..objective.taps import BACKWARD, Tap
 
 _LOSS_SCALING = Tap(torch.amp.GradScaler, "scale")
+_HOOKS = Tap(Tensor, "register_hook")
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,8 @@ class Seen:
 
 
 class Watch:
-    def __init__(self, trainable: Callable[[], list[Tensor]], ranks: Ranks) -> None:
-        self._trainable, self._ranks = trainable, ranks
+    def __init__(self, trainable: Callable[[], list[Tensor]], wish: Callable[[], Wish], ranks: Ranks) -> None:
+        self._trainable, self._wish, self._ranks = trainable, wish, ranks
         self._until_step = ExitStack()
         self._loss_scale, self._paused = 1.0, False
         self.seen = Seen(Wish())
@@ -62,21 +63,28 @@ class Watch:
     @contextmanager
     def running(self) -> Iterator[None]:
         with BACKWARD.to(self._backward), _LOSS_SCALING.to(self._scale), self._until_step:
+            self.expect()
             yield
 
     @contextmanager
     def paused(self) -> Iterator[None]:
+        """For a step, whose own passes are none of the script's."""
+        self._until_step.close()
         usual, self._paused = self._paused, True
         try:
             yield
         finally:
             self._paused = usual
+            self.expect()
 
-    def expect(self, wish: Wish) -> None:
+    def expect(self) -> None:
         """Begin a step. Its forward passes come first, and they choose the kernels."""
-        self.seen, self._loss_scale = Seen(wish), 1.0
+        self.seen, self._loss_scale = Seen(wish := self._wish()), 1.0
         self._until_step.close()
         self._until_step.enter_context(self._ranks.discovering(self._trainable(), check=False))
+        if wish.graph:
+            onlookers = self._until_step.enter_context(Onlookers())
+            self._until_step.enter_context(_HOOKS.to(onlookers.register))
         if wish.differentiates:
             self._until_step.enter_context(eager())
             self._until_step.enter_context(twice_differentiable())

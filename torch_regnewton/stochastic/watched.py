@@ -13,7 +13,7 @@ from ..monitor.report import StepReport
 from ..objective.backward import Tensors
 from ..objective.caller import Group
 from ..objective.ranks import Ranks
-from .moments import MEAN_MEMORY
+from .moments import mean_weight
 from .sample import Pass, read, used_positions
 from .stacks import Stacks, trainable_positions
 from .step import MAX_SURPRISE, NEWEST_SHARE, BatchStep, Departure, MinibatchState
@@ -21,7 +21,7 @@ from .watch import Seen, Wish
 
 # A product sees no corner, so the L1 loss or the hinge would seem flat. But Newton's step cannot
 # gain more than a share of the loss.
-_MAX_GAIN = 0.5
+_MAX_GAIN = 0.2
 _FORESEEN = 0.02  # of the loss's change: a new batch almost never comes so close
 
 
@@ -101,7 +101,7 @@ def _likely_step(
     """
     positions, usual = trainable_positions(groups), state.averages
     stacks, moments = Stacks.of(groups, positions, state.moments)
-    share = NEWEST_SHARE + (1 - NEWEST_SHARE) / MEAN_MEMORY
+    share = NEWEST_SHARE + (1 - NEWEST_SHARE) * mean_weight(usual.count + 1)
     clipping, unit = (
         state.departure.clipping if state.departure else 1.0,
         math.sqrt(usual.mean_square),

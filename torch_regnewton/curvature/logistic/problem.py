@@ -1,5 +1,6 @@
 """F(x) = cross-entropy + ½xᵀdiag(ridge)x + tiltᵀx + Σ lassoⱼ|xⱼ| + constant."""
 
+import operator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -104,22 +105,23 @@ class Problem:
             sums.append(torch.stack(rows).mul_(targets.weights).sum(1).to(self._wide))
             kept += [odds] * keeps
         totals = blocks.ranks.mean(sums[0] if len(sums) == 1 else torch.stack(sums).sum(0))
-        loss, errors, *along = totals.tolist()
-        if step is None:
-            return Reading(loss + self._penalty(x)[0], 0.0, 0.0, errors, kept)
-        value, slope, bend = self._penalty(torch.add(x, step, alpha=length), step, length > 0)
-        return Reading(loss + value, along[0] + slope, along[1] + bend, errors, kept)
+        end = x if step is None else torch.add(x, step, alpha=length)
+        penalty = self._penalty(end, step, length > 0).to(totals.dtype)
+        numbers = torch.cat([totals, penalty]).tolist()
+        (loss, errors, *along), (value, *changes) = numbers[: len(totals)], numbers[len(totals) :]
+        slope, bend = map(operator.add, along, changes) if changes else (0.0, 0.0)
+        return Reading(loss + (value + self.constant), slope, bend, errors, kept)
 
     def smooth_slope(self, x: Tensor, loss_gradient: Tensor) -> Tensor:
         """The gradient of F without the lasso."""
         gradient = torch.addcmul(loss_gradient, self.ridge, x)
         return gradient if self.tilt is None else gradient.add_(self.tilt)
 
-    def slope_along(self, x: Tensor, loss_gradient: Tensor, step: Tensor) -> float:
+    def slope_along(self, x: Tensor, loss_gradient: Tensor, step: Tensor) -> Tensor:
         gradient = self.smooth_slope(x, loss_gradient)
         if self.lasso is not None:
             gradient.addcmul_(x.where(x != 0, step).sign_(), self.lasso)
-        return float(gradient @ step)
+        return gradient @ step
 
     def on_columns(self, columns: Tensor) -> "Problem":
         """With all other weights held at zero."""
@@ -137,7 +139,7 @@ class Problem:
         at_zero = gradient.clamp(-self.lasso, self.lasso).neg_()
         return gradient.add_(at_zero.where(x == 0, x.sign() * self.lasso))
 
-    def _penalty(self, x: Tensor, step: Tensor | None = None, arrived: bool = False) -> list[float]:
+    def _penalty(self, x: Tensor, step: Tensor | None, arrived: bool) -> Tensor:
         pull = self.ridge * x
         terms = [vecdot(pull, x) / 2]
         if step is not None:
@@ -151,8 +153,7 @@ class Problem:
                 terms[0] += vecdot(linear, x)
                 if step is not None:
                     terms[1] += vecdot(linear, step)
-        value, *others = torch.stack(terms).tolist()
-        return [value + self.constant, *others]
+        return torch.stack(terms)
 
     @cached_property
     def _wide(self) -> torch.dtype:

@@ -12,6 +12,7 @@ from ...linalg.portable import cholesky_solve
 _TOLERANCE = 0.3  # about the error of the sample
 _NOT_LAST = 5.0  # times the goal
 _SETTLED, _NEGLIGIBLE = 0.15, 0.1  # of the total gain or of the goal, for a solve's second half
+_STRIDE = 6  # products between two reads: on a GPU a wait costs more than a few too many
 _MAX_PRODUCTS = 200  # by then a new point, with new curvature, gains more
 
 
@@ -29,8 +30,6 @@ def newton_direction(
         total, recent = sum(gains), sum(gains[len(gains) // 2 :])
         return total > _NOT_LAST * goal or recent <= max(_SETTLED * total, _NEGLIGIBLE * goal)
 
-    if not gradient.any():
-        return gradient
     if hessian.dense_work <= CHEAP_MATRIX:
         return _factorized(hessian, gradient, shift)
     path = conjugate_gradients(
@@ -42,6 +41,7 @@ def newton_direction(
         tolerance=_TOLERANCE,
         max_iterations=_MAX_PRODUCTS,
         may_stop=may_stop,
+        stride=1 if gradient.is_cpu else _STRIDE,
     )
     preconditioners.spend(hessian.products)
     legs = path.legs[:-1] if path.indefinite and len(path.legs) > 1 else path.legs

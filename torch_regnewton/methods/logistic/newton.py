@@ -129,28 +129,36 @@ class LogisticNewton:
         problem, hessian, metric, M = self.problem, self._hessian(), self._metric, self.tuning.M
         data, slope = problem.data, problem.slope(self.x, hessian.loss_gradient)
         floor = 16 * torch.finfo(slope.dtype).eps * self.reading.errors / data.outputs
-        damping = max(floor, M * math.sqrt(float(slope @ (slope / metric))))
+        dual_norm = math.sqrt(float(slope @ (slope / metric)))
+        damping = max(floor, M * dual_norm)
         shift = metric * damping
         if problem.lasso is None:
-            step = newton_direction(hessian, self._preconditioners, slope, shift, goal)
+            step = (
+                newton_direction(hessian, self._preconditioners, slope, shift, goal)
+                if dual_norm
+                else slope
+            )
             unsure = shift > problem.ridge
         else:
             step = self._lasso.direction(hessian, self.x, slope, shift)
             unsure = slope.abs() > problem.lasso / 2 + problem.ridge * self.x.abs()
-        promise, products = (
+        measures = [
             -problem.slope_along(self.x, hessian.loss_gradient, step),
-            hessian.products,
-        )
+            step @ (metric * step),
+            *(slope.norm(), step.norm(), data.split(unsure)[0].any().to(step.dtype)),
+        ]
+        promise, square, grad_norm, step_norm, is_unsure = torch.stack(measures).tolist()
+        products = hessian.products
         del hessian  # before the search needs the memory
         end = self.search(step, -promise)
-        bend = promise / (float(step @ (metric * step)) or math.inf) - damping
+        bend = promise / (square or math.inf) - damping
         return Iteration(
             gain=end.gain,
             gap=abs(promise) / (abs(self.reading.value) or 1),
-            is_blind=(self._lasso.is_slow and bend < damping) or bool(data.split(unsure)[0].any()),
-            grad_norm=float(slope.norm()),
+            is_blind=(self._lasso.is_slow and bend < damping) or bool(is_unsure),
+            grad_norm=grad_norm,
             length=end.length,
-            step_norm=end.length * float(step.norm()),
+            step_norm=end.length * step_norm,
             H=3 * M * damping,
             damping=damping,
             bend=bend,

@@ -1,0 +1,33 @@
+"""The tests that take a `device`, again on devices that are as strict as a GPU."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+TESTS = Path(__file__).parents[1]
+FLOAT32 = ["devices"]
+FLOAT64 = ["objective/test_parameters.py", "methods/test_constraints.py", "stochastic"]
+
+
+@pytest.mark.parametrize(
+    ("name", "paths"), [("standin", FLOAT32 + FLOAT64), ("standin-mps", FLOAT32)]
+)
+def test_on_a_stand_in(name, paths):
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *paths]
+    environment = os.environ | {"REGNEWTON_DEVICE": name}
+    done = subprocess.run(command, cwd=TESTS, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-4000:]
+
+
+def test_the_stand_in_is_strict(device):
+    if device.type != "standin":
+        pytest.skip("runs within the test above")
+    with pytest.raises(RuntimeError, match="same device"):
+        torch.ones(2, device=device) + torch.ones(2)
+    if os.environ["REGNEWTON_DEVICE"].endswith("mps"):
+        with pytest.raises(TypeError, match="float64"):
+            torch.ones(2, device=device).double()
