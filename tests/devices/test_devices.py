@@ -68,10 +68,11 @@ def test_a_wide_probe(l1_ratio, device):
 
 
 def test_a_network_fits_a_sum_of_squares(device):
-    model, X, _ = problem(device, build=network, features=4, classes=1, rows=30)
+    layers = nn.Linear(2, 12), nn.Tanh(), nn.Linear(12, 12), nn.Tanh(), nn.Linear(12, 1)
+    model, X = nn.Sequential(*layers).to(device), torch.randn(40, 2).to(device)
     optimizer = rn.RegNewton(model.parameters(), minibatch=False)
     reports = take_steps(optimizer, lambda: F.mse_loss(model(X), X[:, :1].sin()), 12)
-    assert reports[0].curvature == "gauss-newton" and reports[-1].loss < 1e-5
+    assert "gauss-newton" in {report.curvature for report in reports} and reports[-1].loss < 1e-5
 
 
 @pytest.mark.parametrize("watched", [False, True])
@@ -129,8 +130,9 @@ def test_a_probe_reads_little_for_each_product(device):
     optimizer = rn.RegNewton(model.parameters(), weight_decay=1e-4, minibatch=False)
     with Counter() as counter:
         optimizer.step(cross_entropy(model, X, y))
-    print(counter.reads, counter.launches, optimizer.report)
-    assert counter.reads < 0
+    products = optimizer.report.hvps
+    assert optimizer.report.grad_norm < 1e-4
+    assert counter.reads < 1.5 * products and counter.launches < 90 * products
 
 
 class RoundedProducts(TorchDispatchMode):

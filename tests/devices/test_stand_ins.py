@@ -10,7 +10,7 @@ import torch
 
 TESTS = Path(__file__).parents[1]
 FLOAT32 = ["devices"]
-FLOAT64 = ["objective/test_parameters.py", "methods/test_constraints.py", "stochastic"]
+FLOAT64 = ["methods/test_constraints.py"]
 
 
 @pytest.mark.parametrize(

@@ -129,7 +129,8 @@ def refusals(rank):
                 optimizer.step(loss)
 
     def no_closure(model, loss):
-        torch.autograd.backward(loss(), create_graph=True)
+        gradients = torch.autograd.grad(loss(), [*model.parameters()], create_graph=True)
+        model.module.weight.grad, model.module.bias.grad = gradients
         RegNewton(model.parameters()).step()
 
     scripts = {

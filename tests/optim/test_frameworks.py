@@ -111,9 +111,10 @@ def test_hugging_faces_trainer_fits_a_transformer_and_resumes(tmp_path):
     from transformers import BertConfig, BertForSequenceClassification, Trainer, TrainingArguments
 
     tokens = torch.randint(12, (128, 6))
-    labels = tokens[:, 2] % 2
+    labels = tokens[:, 0] % 2
     rows = [{"input_ids": row, "labels": label} for row, label in zip(tokens, labels)]
     sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    sizes |= {"initializer_range": 0.25}  # BERT's own 0.02 is meant for a width of 768
 
     def fit(checkpoint=None):
         torch.manual_seed(0)

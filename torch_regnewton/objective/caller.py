@@ -32,6 +32,7 @@ from .layout import Layout
 from .masks import Masks
 from .ranks import Ranks
 from .replay import Replay
+from .replicas import is_known_to_all
 from .sparse import Transposes
 from .switches import eager, twice_differentiable
 from .tape import Tape
@@ -197,6 +198,8 @@ class Caller:
                 self.clear_grads()
                 backward.adopt(*run_unwatched(self._callee(), self.trainable, self._backpropagates))
         except Exception as error:
+            if is_known_to_all(error):
+                raise
             if first or not is_numerical(error):
                 end_other_ranks(self.ranks, self._everything)
                 raise

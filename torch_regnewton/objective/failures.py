@@ -2,6 +2,8 @@
 
 import torch
 
+from .replicas import is_known_to_all
+
 _NUMERICAL = ValueError, ArithmeticError, AssertionError, RuntimeError
 _MAX_IN_A_ROW = 20  # each trial is at least twice as short, and mostly ten times
 
@@ -12,7 +14,9 @@ class EndedElsewhere(RuntimeError):
 
 def is_numerical(error: BaseException) -> bool:
     """Of a kind that numerical code raises outside its domain."""
-    incurable = isinstance(error, EndedElsewhere) or is_out_of_memory(error)
+    incurable = (
+        isinstance(error, EndedElsewhere) or is_known_to_all(error) or is_out_of_memory(error)
+    )
     return isinstance(error, _NUMERICAL) and not incurable
 
 

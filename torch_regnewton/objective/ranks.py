@@ -124,7 +124,7 @@ class Ranks:
             # Unlike a sum, the largest entry does not depend on the processor.
             marks = [hash((p.shape, float(p.detach().abs().max()))) for p in parameters]
             if not self.agree(marks, torch.empty(0, device=parameters[0].device)):
-                raise RuntimeError(replicas.DIFFERENT_PARAMETERS)
+                raise replicas.Refusal(replicas.DIFFERENT_PARAMETERS)
             self._checked = True
 
     @property

@@ -32,6 +32,15 @@ _NO_CLOSURE = (
 )
 
 
+class Refusal(RuntimeError):
+    """Every rank raises it by itself."""
+
+
+def is_known_to_all(error: BaseException) -> bool:
+    """Nobody waits to hear of it. The second is the early end of a join()."""
+    return isinstance(error, Refusal) or "rank that exhausted inputs" in str(error)
+
+
 def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
 
@@ -50,7 +59,7 @@ def refuse_sharded(module: nn.Module) -> None:
 def refuse_uneven_join(model: DistributedDataParallel) -> None:
     join = model._join_config
     if join.enable and not join.throw_on_early_termination and model.process_group.size() > 1:
-        raise RuntimeError(_UNEVEN_JOIN)
+        raise Refusal(_UNEVEN_JOIN)
 
 
 def refuse_zero_redundancy() -> None:

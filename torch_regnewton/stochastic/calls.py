@@ -14,6 +14,7 @@ from ..objective.call import has_graph, is_number
 from ..objective.capture import Closure, Interceptor, as_scalar, reaches, weighted
 from ..objective.ranks import Ranks
 from ..objective.replay import Replay
+from ..objective.replicas import is_known_to_all
 from ..objective.switches import eager, never_compiled
 from ..objective.taps import BACKWARD
 from ..objective.traits import ClosureTraits
@@ -64,8 +65,10 @@ class BatchCalls:
                 replay.rewind()
             try:
                 value, result = self._run()
-            except Exception as error:  # the other ranks must hear of it first
-                return Pass(error=error)
+            except Exception as error:
+                if is_known_to_all(error):
+                    raise
+                return Pass(error=error)  # the other ranks must hear of it first
         self.returned = value if first else self.returned
         return result
 

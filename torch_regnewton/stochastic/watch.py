@@ -13,6 +13,7 @@ from ..objective.backward import Tensors, add_all, vector_jacobian
 from ..objective.capture import as_scalar, reaches, weighted
 from ..objective.edits import stamp_grads
 from ..objective.failures import is_out_of_memory
+from ..objective.graph import kind, nodes_below
 from ..objective.hooks import Onlookers, muted_hooks
 from ..objective.ranks import Ranks
 from ..objective.switches import eager, never_compiled, twice_differentiable
@@ -54,7 +55,9 @@ class Seen:
 
 
 class Watch:
-    def __init__(self, trainable: Callable[[], list[Tensor]], wish: Callable[[], Wish], ranks: Ranks) -> None:
+    def __init__(
+        self, trainable: Callable[[], list[Tensor]], wish: Callable[[], Wish], ranks: Ranks
+    ) -> None:
         self._trainable, self._wish, self._ranks = trainable, wish, ranks
         self._until_step = ExitStack()
         self._loss_scale, self._paused = 1.0, False
@@ -115,8 +118,8 @@ class Watch:
                 given, options = _retaining(given, options)
         stamps = stamp_grads(parameters)
         func(tensors, *given, **options)
-        # Another model's loss, as in a GAN, leaves these gradients alone.
-        if any(a is not b or i != j for (a, i), (b, j) in zip(stamps, stamp_grads(parameters))):
+        filled = [a is not b or i != j for (a, i), (b, j) in zip(stamps, stamp_grads(parameters))]
+        if any(filled):  # another model's loss, as in a GAN, leaves these gradients alone
             self.seen.losses.append(loss.detach() / self._loss_scale)
             if self.seen.wish.looks:
                 grads = [None if p.grad is None else p.grad.detach().clone() for p in parameters]
@@ -127,6 +130,8 @@ class Watch:
         seen = self.seen
         try:
             with muted_hooks(parameters), AmbientAutocast(loss.device.type).suspended():
+                if any(kind(node) == "CheckpointFunction" for node in nodes_below([loss.grad_fn])):
+                    raise RuntimeError("a reentrant checkpoint hides its part of the graph.")
                 own = torch.autograd.grad(loss, parameters, create_graph=True, allow_unused=True)
                 if all(part is None for part in own):
                     return False

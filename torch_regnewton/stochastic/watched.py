@@ -20,7 +20,7 @@ from .step import MAX_SURPRISE, NEWEST_SHARE, BatchStep, Departure, MinibatchSta
 from .watch import Seen, Wish
 
 # A product sees no corner, so the L1 loss or the hinge would seem flat. But Newton's step cannot
-# gain more than a share of the loss.
+# gain more than a share of the loss, and even less on a plateau.
 _MAX_GAIN = 0.2
 _FORESEEN = 0.02  # of the loss's change: a new batch almost never comes so close
 
@@ -58,7 +58,8 @@ def watched_step(
     if "bend" in found and math.isfinite(found["bend"]):
         measured = found["bend"] * found.get("clipping", 1.0) + found["decay"] / found["square"]
         usual = step.averages
-        least = usual.grad_norm / (_MAX_GAIN * usual.loss or math.inf) * usual.grad_norm
+        gain = _MAX_GAIN * usual.loss / usual.plateau.factor**2
+        least = usual.grad_norm / (gain or math.inf) * usual.grad_norm
         most = MAX_SURPRISE * usual.stiffness(step.grad_norm)
         step.averages = usual.with_curvature(
             min(max(abs(measured), least), most), step.grad_norm**2
