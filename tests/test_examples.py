@@ -14,6 +14,10 @@ import torch
 from PIL import Image
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+WORDS_OF_DOCSTRINGS = (
+    "return the a of file path loop event test log record message context operand archive tar "
+    "self x y is if to for fail future socket directory level handler process descriptor"
+)
 
 
 @pytest.fixture
@@ -119,6 +123,19 @@ def test_pinn(run, tmp_path):
 
 def test_minibatch_training(run):
     assert number_after("test accuracy", run("minibatch_training.py")) > 90
+
+
+def test_fine_tune_transformer(run, tmp_path):
+    """With a tiny model from a folder, so that nothing is downloaded."""
+    from transformers import BertConfig, BertModel, BertTokenizer
+
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *WORDS_OF_DOCSTRINGS.split()]
+    BertTokenizer({word: number for number, word in enumerate(words)}).save_pretrained(tmp_path)
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 1}
+    config = BertConfig(vocab_size=len(words), num_hidden_layers=1, initializer_range=0.25, **sizes)
+    BertModel(config).save_pretrained(tmp_path)
+    printed = run("fine_tune_transformer.py", "--model", str(tmp_path), "--epochs", "3")
+    assert number_after("held-out accuracy", printed) > 30  # the largest class has a quarter
 
 
 def test_distributed():

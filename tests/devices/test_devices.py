@@ -21,6 +21,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_regnewton as rn
+from torch_regnewton.linalg.operator import has_fast_float64
 from torch_regnewton.linear_model import logistic_path
 
 F32 = torch.float32
@@ -133,6 +134,25 @@ def test_a_probe_reads_little_for_each_product(device):
     products = optimizer.report.hvps
     assert optimizer.report.grad_norm < 1e-4
     assert counter.reads < 1.5 * products and counter.launches < 90 * products
+
+
+class WideProducts(TorchDispatchMode):
+    multiplications = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket.__name__.strip("_").endswith("mm") and args[-1].dtype == F64:
+            self.multiplications += args[-2].numel() * args[-1].shape[-1]
+        return func(*args, **kwargs or {})
+
+
+def test_a_float32_network_is_multiplied_in_float64_only_where_that_is_fast(device):
+    layers = nn.Linear(2, 36), nn.Tanh(), nn.Linear(36, 36), nn.Tanh(), nn.Linear(36, 1)
+    model, X = nn.Sequential(*layers).to(device), torch.randn(200, 2).to(device)
+    optimizer = rn.RegNewton(model.parameters(), minibatch=False)
+    with WideProducts() as products:
+        reports = take_steps(optimizer, lambda: F.mse_loss(model(X), X[:, :1].sin()), 3)
+    assert reports[0].curvature == "gauss-newton" and reports[-1].loss < 1e-4
+    assert (products.multiplications > 1e6) == has_fast_float64(device)
 
 
 class RoundedProducts(TorchDispatchMode):

@@ -81,6 +81,15 @@ def precise_dtype(device: torch.device) -> torch.dtype:
     return torch.float64
 
 
+@functools.cache
+def has_fast_float64(device: torch.device) -> bool:
+    """Only the GPUs of data centres have; the others multiply it 32 to 64 times as slowly."""
+    if device.type != "cuda":
+        return device.type == "cpu"
+    major, minor = torch.cuda.get_device_capability(device)
+    return major == 9 or (major in (6, 7, 8, 10) and minor == 0)
+
+
 def random_signs(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
     """Entries ±1 from a private generator, which leaves the user's random stream alone."""
     generator = torch.Generator(like.device).manual_seed(seed)

@@ -19,7 +19,7 @@ def report_of(
     curvature = outcome.curvature or context.curvatures.latest_name
     return StepReport(
         step=context.curvatures.step_number,
-        loss=end.loss if objective.has_loss or end.backward.losses else math.nan,
+        loss=end.loss if objective.has_loss or objective.recording.losses else math.nan,
         grad_norm=grad_norm(context, end),
         step_norm=float(geometry.norm(end.x - start.x)),
         H=last.H if progress.idle and last else outcome.H,

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..linalg.operator import all_equal, precise_dtype
+from ..linalg.operator import all_equal, has_fast_float64, precise_dtype
 
 # Up to this size float64 solver vectors cost nothing beside the model, and they keep squared
 # norms of very small or very large gradients in range.
 _MAX_PRECISE_SIZE = 2**20
+_MAX_SLOW_SIZE = 2**10  # where float64 is slow: Gauss-Newton multiplies matrices this wide in it
 
 
 def real_size(tensor: Tensor) -> int:
@@ -27,7 +28,8 @@ class Layout:
         self.device = parameters[0].device
         resolutions = [torch.finfo(p.dtype).eps for p in parameters]
         self.eps = max(resolutions)
-        precise = (widen and self.size <= _MAX_PRECISE_SIZE) or min(resolutions) < 1e-10
+        limit = _MAX_PRECISE_SIZE if has_fast_float64(self.device) else _MAX_SLOW_SIZE
+        precise = (widen and self.size <= limit) or min(resolutions) < 1e-10
         self.dtype = precise_dtype(self.device) if precise else torch.float32
         first = parameters[0]
         alike = all(p.dtype == first.dtype and p.device == first.device for p in parameters)

@@ -3,6 +3,7 @@
 A deep model has few shapes, so one batched operation serves many layers.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -82,8 +83,9 @@ def _entries(groups: Sequence[Group]) -> list[tuple[Tensor, Group]]:
     return [(p, group) for group in groups for p in group["params"]]
 
 
-def _members(key: str) -> list[int]:
-    return list(map(int, key.split(",")))
+@functools.cache
+def _members(key: str) -> tuple[int, ...]:
+    return tuple(map(int, key.split(",")))
 
 
 def _matrix_shape(p: Tensor) -> tuple[int, int]:

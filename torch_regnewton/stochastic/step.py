@@ -33,7 +33,7 @@ _NORM_MEMORY, _SIZE_MEMORY, _CURVATURE_MEMORY = 10, 20, 6  # steps, steps and me
 # Of the loss and of ‖x‖: little enough to spare a pretrained model.
 _FIRST_GAIN, _FIRST_MOVE = 0.006, 0.025
 # A measurement costs a second pass, and κ changes ever more slowly.
-_WARY_STEPS, _EARLY_STEPS, _EARLY_PERIOD, _MEASURING_PERIOD = 16, 64, 4, 12
+_WARY_STEPS, _EARLY_STEPS, _EARLY_PERIOD, _MEASURING_PERIOD = 16, 64, 4, 16
 _MAX_GRADIENT = 2.0  # times the usual norm: B may be some steps old, and would not tame a spike
 MAX_SURPRISE = 10.0  # one odd batch may move κ or the step by a decade, and no more
 
