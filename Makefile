@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint peers device
+.PHONY: demo test lint peers
 
 demo: $(READY)
 	$(BIN)/python examples/penalty_sweep.py
@@ -15,10 +15,6 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-
-# For example: make device DEVICE=cuda
-device: $(READY)
-	$(BIN)/python benchmarks/device.py $(DEVICE)
 
 peers: $(READY)
 	$(BIN)/pip install -e ".[benchmarks]"

@@ -20,7 +20,7 @@ optimizer = RegNewton(model.parameters(), weight_decay=1e-4)
 for epoch in range(1, 6):
     model.train()
     for images, labels in DataLoader(training, batch_size=32, shuffle=True):
-        # A step calls the closure more than once, so the batch is fetched outside it.
+        # A step may call the closure twice, so the batch is fetched outside it.
         def closure(images=images, labels=labels):
             optimizer.zero_grad()
             loss = F.cross_entropy(model(images), labels)

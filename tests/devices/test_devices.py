@@ -148,7 +148,7 @@ class WideProducts(TorchDispatchMode):
 def test_a_float32_network_is_multiplied_in_float64_only_where_that_is_fast(device):
     layers = nn.Linear(2, 36), nn.Tanh(), nn.Linear(36, 36), nn.Tanh(), nn.Linear(36, 1)
     model, X = nn.Sequential(*layers).to(device), torch.randn(200, 2).to(device)
-    optimizer = rn.RegNewton(model.parameters(), minibatch=False)
+    optimizer = rn.RegNewton(model.parameters(), minibatch=False, curvature="gauss-newton")
     with WideProducts() as products:
         reports = take_steps(optimizer, lambda: F.mse_loss(model(X), X[:, :1].sin()), 3)
     assert reports[0].curvature == "gauss-newton" and reports[-1].loss < 1e-4
