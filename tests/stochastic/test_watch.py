@@ -236,11 +236,23 @@ def test_each_error_names_its_cure_and_changes_nothing():
         run(RegNewton(model.parameters(), search="doubling"), loss_of(model), batches(1))
     with pytest.raises(FloatingPointError):
         run(optimizer, lambda rows: loss_of(model)(rows) * torch.nan, batches(1))
+    assert torch.equal(flat(model), start)
+
+
+@pytest.mark.parametrize("clip", [1e-3, 1e3])
+def test_a_loss_without_second_derivatives_still_trains(clip):
+    model = linear()
 
     def reentrant(rows):
-        inputs = X[rows].to(F64).requires_grad_()
+        inputs = X[rows].clone().requires_grad_()
         return F.cross_entropy(checkpoint(model, inputs, use_reentrant=True), y[rows])
 
-    assert torch.equal(flat(model), start)
+    def clipped():
+        nn.utils.clip_grad_norm_(model.parameters(), clip)
+
     with pytest.raises(RuntimeError, match="use_reentrant=False"):
-        run(optimizer, reentrant, batches(3))
+        run(RegNewton(model.parameters(), minibatch=False), reentrant, batches(1))
+    assert torch.equal(flat(model), flat(linear()))
+    with pytest.warns(match="use_reentrant=False") as caught:
+        run(RegNewton(model.parameters()), reentrant, batches(150), before_step=clipped)
+    assert len(caught) == 1 and loss_of(model)() < 1.05 * least_loss()

@@ -77,7 +77,7 @@ FIELDS = {
     "Forecast": "gradient step_norm origin end loss slope bend retreats",
     "BatchEvidence": "gradient jump fallback largest_gradient erratic steady unchanged end "
     "fallback_loss gain careful step",
-    "MinibatchState": "averages moments departure foreseen",
+    "MinibatchState": "averages moments departure foreseen blind",
     "Departure": "keys x loss slope clipping",
     "Averages": "count mean_square grad_norm curvature weight loss calm unit plateau",
     "Plateau": "factor span count total last",

@@ -86,12 +86,23 @@ def missing_closure(name: str, can_watch: bool = False) -> RuntimeError:
     )
 
 
+_SECOND_DERIVATIVE_CURES = (
+    "Checkpointing needs use_reentrant=False, and an RNN on a GPU needs "
+    "torch.backends.cudnn.enabled = False. A closure, outside watch(), needs no second derivative."
+)
+
+
 def no_second_derivative(cause: str) -> RuntimeError:
     return RuntimeError(
-        f"Inside watch(), curvature comes from differentiating the loss twice, but: {cause}\n"
-        "Nothing has changed. Checkpointing needs use_reentrant=False, and an RNN on a GPU needs "
-        "torch.backends.cudnn.enabled = False. A closure, outside watch(), needs no second "
-        f"derivative:{CLOSURE_EXAMPLE}"
+        f"A Newton step inside watch() works by differentiating the loss twice, but: {cause} "
+        + _SECOND_DERIVATIVE_CURES
+    )
+
+
+def guessed_curvature(cause: str) -> str:
+    return (
+        "The step's length is guessed from the size of the loss, which trains less well, because "
+        f"curvature cannot be measured: {cause} {_SECOND_DERIVATIVE_CURES}"
     )
 
 

@@ -143,7 +143,7 @@ class AnyLoopOptimizer(NewtonOptimizer):
         if batches is None:
             full = state.forecast is not None
         else:
-            full = batches.foreseen >= _FORESEEN_STEPS
+            full = batches.foreseen >= _FORESEEN_STEPS and not batches.blind
         if told is False or (told is None and full and not self._needs_trials()):
             return Wish(graph=True)
         return wish_of(self.param_groups, batches or MinibatchState())
@@ -162,15 +162,18 @@ class AnyLoopOptimizer(NewtonOptimizer):
 
     def _step_on(self, seen: Seen) -> None:
         self._ranks.check(parameters := self._trainable)
-        like = torch.empty(0, device=parameters[0].device)
+        like, state = torch.empty(0, device=parameters[0].device), self._run.method or AdaptiveState()
         if seen.wish.differentiates and not self._ranks.all(seen.failure is None, like):
             cause = str(seen.failure or "it failed on another rank.").splitlines()[0]
-            raise messages.no_second_derivative(cause) from seen.failure
+            if seen.wish.graph:
+                raise messages.no_second_derivative(cause) from seen.failure
+            self._warn_once(messages.guessed_curvature(cause))
+            state = replace(state, minibatch=replace(state.minibatch or MinibatchState(), blind=True))
         if not seen.losses and self._ranks.group is None:
             if hold_foreign_gradients(parameters):
                 raise messages.unseen_backward()
         elif not seen.wish.graph:
-            self._watched_batch(seen, self._run.method or AdaptiveState())
+            self._watched_batch(seen, state)
         elif seen.gradients is not None:
             self._watched_newton(seen)
 

@@ -101,13 +101,15 @@ class MinibatchState:
     departure: Departure | None = None
     foreseen: int = 0
     """Steps in a row whose loss was what the same objective would have given."""
+    blind: bool = False
+    """Inside `watch()`, the loss has proved to have no second derivative."""
 
     def taken_back(self, groups: Sequence[Group]) -> "MinibatchState":
         """Return the parameters to `departure`, and be wary from there."""
         assert self.departure is not None
         Stacks(groups, self.departure.keys).layout.write(self.departure.x)
         averages = replace(self.averages, curvature=bounded(2 * self.averages.curvature), calm=0)
-        return MinibatchState(averages, self.moments)
+        return MinibatchState(averages, self.moments, blind=self.blind)
 
 
 @dataclass(frozen=True)
@@ -137,11 +139,8 @@ class BatchStep:
         self.stacks, self.moments = Stacks.of(groups, used, state.moments)
         self.averages = state.averages
         self._refresh = refreshes(self.averages.count + 1)
-        known = (
-            (not self._refresh and self.averages.unit)
-            or math.sqrt(self.averages.mean_square)
-            or None
-        )
+        kept = 0.0 if self._refresh else self.averages.unit
+        known = kept or math.sqrt(self.averages.mean_square) or None
         self.start, self.unit = sample_of(made, self._positions, self.stacks, ranks, known)
         if known is None:  # the moments' floors are relative to a typical entry
             typical = float(vector_norm(self.start.gradient)) / math.sqrt(len(self.start.x))
@@ -150,6 +149,7 @@ class BatchStep:
         self.penalty = self.stacks.penalty(masked)
         self.grad_norm = 0.0
         """‖m‖*."""
+        self._size = vector_norm(self.start.gradient)
         self._slope, self.direction, self._steps = self._update_moments()
         self._square = self._slope @ self.direction
 
@@ -161,14 +161,15 @@ class BatchStep:
         start, old = self.start, self.averages
         if not old.curvature:
             others |= {"reach": vector_norm(self.direction), "extent": vector_norm(start.x)}
-        found = read(**self.summary(start), square=self._square, **others)
+        found = read(**self.summary(start), square=self._square, smooth_size=self._size, **others)
         if not math.isfinite(found["loss"] + found["size"]):
             raise messages.not_finite(found["loss"])
         self.grad_norm = norm = self.unit * math.sqrt(abs(found["square"]))
         if not 0 < norm < math.inf:
             self.grad_norm = 0.0
             return found
-        new, size = replace(old, count=old.count + 1, calm=old.calm + 1), self.unit * found["size"]
+        new = replace(old, count=old.count + 1, calm=old.calm + 1)
+        size = self.unit * found["smooth_size"]
         self.averages = replace(
             new,
             unit=self.unit,
@@ -230,7 +231,7 @@ class BatchStep:
         """m with the newest gradient's share, B⁻¹ times that, and with a penalty B⁻¹'s diagonal."""
         stacks, gradient = self.stacks, self.start.gradient
         if usual := math.sqrt(self.averages.mean_square * len(gradient)) / self.unit:
-            excess = vector_norm(gradient).mul_(1 / (_MAX_GRADIENT * usual))
+            excess = self._size / (_MAX_GRADIENT * usual)
             gradient = gradient / excess.clamp_min_(1)
         slope, direction, scales = torch.empty_like(gradient), torch.empty_like(gradient), []
         pieces = map(stacks.matrices, (gradient, slope, direction))
@@ -251,7 +252,7 @@ class BatchStep:
 
     def _first_curvature(self, found: Mapping[str, float]) -> float:
         """A κ for which Newton's step would change both the loss and the parameters a little."""
-        scale = abs(found["loss"]) or self.unit * found["size"]
+        scale = abs(found["loss"]) or self.unit * found["smooth_size"]
         by_loss = self.grad_norm / (_FIRST_GAIN * scale) * self.grad_norm
         by_size = self.unit * found["reach"] / (_FIRST_MOVE * found["extent"] or math.inf)
         return bounded(max(by_loss, by_size))

@@ -20,15 +20,18 @@ from .step import MAX_SURPRISE, NEWEST_SHARE, BatchStep, Departure, MinibatchSta
 from .watch import Seen, Wish
 
 # A product sees no corner, so the L1 loss or the hinge would seem flat. But Newton's step cannot
-# gain more than a share of the loss, and even less on a plateau.
-_MAX_GAIN = 0.2
+# gain more than a share of the loss, and even less on a plateau. Where no curvature is seen at all,
+# that share alone sets the step.
+_MAX_GAIN, _BLIND_GAIN = 0.2, 0.07
 _FORESEEN = 0.02  # of the loss's change: a new batch almost never comes so close
 
 
 def wish_of(groups: Sequence[Group], state: MinibatchState) -> Wish:
     if not state.averages.measures_next:
         return Wish()
-    return Wish(looks=True, along=partial(_likely_step, groups, state) if state.moments else None)
+    if state.blind or not state.moments:
+        return Wish(looks=True)
+    return Wish(looks=True, along=partial(_likely_step, groups, state))
 
 
 def watched_step(
@@ -48,8 +51,8 @@ def watched_step(
         questions["clipping"] = start.clipping
         if last is not None and last.keys == step.stacks.keys:
             questions["arrival"] = _slope(step, start.x - last.x.to(start.x))
-    if seen.wish.along is not None:
-        bends = [bend.to(start.x) for bend in seen.bends] or [start.x.new_zeros(())]
+    if seen.wish.looks and state.moments:
+        bends = [bend.to(start.x) for bend in seen.bends if not state.blind] or [start.x.new_zeros(())]
         questions["bend"] = ranks.mean(sum(bends[1:], bends[0]))
         questions["decay"] = step.direction @ step.stacks.scaled(step.direction, step.stacks.decays)
     found, measured = step.begin(**questions), math.nan
@@ -57,13 +60,12 @@ def watched_step(
         return state, step.report(found, 0.0, 0.0)
     if "bend" in found and math.isfinite(found["bend"]):
         measured = found["bend"] * found.get("clipping", 1.0) + found["decay"] / found["square"]
-        usual = step.averages
-        gain = _MAX_GAIN * usual.loss / usual.plateau.factor**2
+        usual, share = step.averages, _MAX_GAIN if found["bend"] else _BLIND_GAIN
+        gain = share * usual.loss * min(1.0, found.get("clipping", 1.0)) / usual.plateau.factor**2
         least = usual.grad_norm / (gain or math.inf) * usual.grad_norm
         most = MAX_SURPRISE * usual.stiffness(step.grad_norm)
-        step.averages = usual.with_curvature(
-            min(max(abs(measured), least), most), step.grad_norm**2
-        )
+        taken = min(max(abs(measured), least), most)
+        step.averages = usual.with_curvature(taken, step.grad_norm**2)
 
     stiffness = step.averages.stiffness(step.grad_norm)
     s = step.move(stiffness).vector
@@ -74,8 +76,8 @@ def watched_step(
     departure = Departure(step.stacks.keys, start.x, found["smooth"], slope, clipping)
     foreseen = state.foreseen + 1 if last and _is_foreseen(last, found, step.unit) else 0
     report = step.report(found, stiffness, moved["length"])
-    report = replace(report, hvps=len(seen.bends), min_curvature=measured)
-    return MinibatchState(step.averages, step.moments, departure, foreseen), report
+    report = replace(report, hvps=len(seen.bends), min_curvature=math.nan if state.blind else measured)
+    return MinibatchState(step.averages, step.moments, departure, foreseen, state.blind), report
 
 
 def _slope(step: BatchStep, s: Tensor) -> Tensor:
@@ -103,10 +105,8 @@ def _likely_step(
     positions, usual = trainable_positions(groups), state.averages
     stacks, moments = Stacks.of(groups, positions, state.moments)
     share = NEWEST_SHARE + (1 - NEWEST_SHARE) * mean_weight(usual.count + 1)
-    clipping, unit = (
-        state.departure.clipping if state.departure else 1.0,
-        math.sqrt(usual.mean_square),
-    )
+    clipping = state.departure.clipping if state.departure else 1.0
+    unit = math.sqrt(usual.mean_square)
     slope = stacks.flatten(dict(zip(positions, gradients))).mul_(share * clipping / unit)
     direction = torch.zeros_like(slope)
     for key, mixed, solved in zip(stacks.keys, *map(stacks.matrices, (slope, direction))):
