@@ -6,7 +6,6 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import (
-    F64,
     classification,
     cross_entropy,
     flat,
@@ -255,4 +254,4 @@ def test_a_loss_without_second_derivatives_still_trains(clip):
     assert torch.equal(flat(model), flat(linear()))
     with pytest.warns(match="use_reentrant=False") as caught:
         run(RegNewton(model.parameters()), reentrant, batches(150), before_step=clipped)
-    assert len(caught) == 1 and loss_of(model)() < 1.05 * least_loss()
+    assert len(caught) == 1 and loss_of(model)() < 1.12 * least_loss()

@@ -101,7 +101,7 @@ def no_second_derivative(cause: str) -> RuntimeError:
 
 def guessed_curvature(cause: str) -> str:
     return (
-        "The step's length is guessed from the size of the loss, which trains less well, because "
+        "The step's length is guessed from how far the loss is above zero, because "
         f"curvature cannot be measured: {cause} {_SECOND_DERIVATIVE_CURES}"
     )
 

@@ -52,7 +52,9 @@ def watched_step(
         if last is not None and last.keys == step.stacks.keys:
             questions["arrival"] = _slope(step, start.x - last.x.to(start.x))
     if seen.wish.looks and state.moments:
-        bends = [bend.to(start.x) for bend in seen.bends if not state.blind] or [start.x.new_zeros(())]
+        bends = [bend.to(start.x) for bend in seen.bends if not state.blind] or [
+            start.x.new_zeros(())
+        ]
         questions["bend"] = ranks.mean(sum(bends[1:], bends[0]))
         questions["decay"] = step.direction @ step.stacks.scaled(step.direction, step.stacks.decays)
     found, measured = step.begin(**questions), math.nan
@@ -76,7 +78,9 @@ def watched_step(
     departure = Departure(step.stacks.keys, start.x, found["smooth"], slope, clipping)
     foreseen = state.foreseen + 1 if last and _is_foreseen(last, found, step.unit) else 0
     report = step.report(found, stiffness, moved["length"])
-    report = replace(report, hvps=len(seen.bends), min_curvature=math.nan if state.blind else measured)
+    report = replace(
+        report, hvps=len(seen.bends), min_curvature=math.nan if state.blind else measured
+    )
     return MinibatchState(step.averages, step.moments, departure, foreseen, state.blind), report
 
 
