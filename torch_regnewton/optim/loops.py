@@ -162,18 +162,15 @@ class AnyLoopOptimizer(NewtonOptimizer):
 
     def _step_on(self, seen: Seen) -> None:
         self._ranks.check(parameters := self._trainable)
-        like, state = (
-            torch.empty(0, device=parameters[0].device),
-            self._run.method or AdaptiveState(),
-        )
+        like = torch.empty(0, device=parameters[0].device)
+        state: AdaptiveState = self._run.method or AdaptiveState()
         if seen.wish.differentiates and not self._ranks.all(seen.failure is None, like):
             cause = str(seen.failure or "it failed on another rank.").splitlines()[0]
             if seen.wish.graph:
                 raise messages.no_second_derivative(cause) from seen.failure
             self._warn_once(messages.guessed_curvature(cause))
-            state = replace(
-                state, minibatch=replace(state.minibatch or MinibatchState(), blind=True)
-            )
+            blind = replace(state.minibatch or MinibatchState(), blind=True)
+            state = replace(state, minibatch=blind)
         if not seen.losses and self._ranks.group is None:
             if hold_foreign_gradients(parameters):
                 raise messages.unseen_backward()
