@@ -19,9 +19,10 @@ lint: $(READY)
 peers: $(READY)
 	$(BIN)/pip install -e ".[benchmarks]"
 
-# torch goes first, so that no other package chooses its version.
+# torch goes first, so that no other package chooses its version. Most modules are never imported, so
+# compiling them would only take time.
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q torch==2.13.0
-	$(BIN)/pip install -q -r requirements-dev.txt -e .
+	$(BIN)/pip install -q --no-compile torch==2.13.0
+	$(BIN)/pip install -q --no-compile -r requirements-dev.txt -e .
 	touch $@

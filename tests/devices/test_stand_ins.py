@@ -1,4 +1,4 @@
-"""The tests that take a `device`, again on devices that are as strict as a GPU."""
+"""The tests of this folder, again on devices that are as strict as a GPU."""
 
 import os
 import subprocess
@@ -8,18 +8,13 @@ from pathlib import Path
 import pytest
 import torch
 
-TESTS = Path(__file__).parents[1]
-FLOAT32 = ["devices"]
-FLOAT64 = ["methods/test_constraints.py"]
 
-
-@pytest.mark.parametrize(
-    ("name", "paths"), [("standin", FLOAT32 + FLOAT64), ("standin-mps", FLOAT32)]
-)
-def test_on_a_stand_in(name, paths):
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *paths]
+@pytest.mark.parametrize("name", ["standin", "standin-mps"])
+def test_on_a_stand_in(name):
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
+    command.append(str(Path(__file__).parent))
     environment = os.environ | {"REGNEWTON_DEVICE": name}
-    done = subprocess.run(command, cwd=TESTS, env=environment, capture_output=True, text=True)
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-4000:]
 
 

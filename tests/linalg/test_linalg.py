@@ -39,6 +39,23 @@ def positive(size):
     return symmetric(10 ** (3 * torch.rand(size, dtype=F64) - 2))[0]
 
 
+@given(seeds, sizes, st.integers(1, 7))
+def test_cg_solves_also_if_only_some_iterations_are_judged(seed, size, stride):
+    torch.manual_seed(seed)
+    matrix, rhs = positive(size), torch.randn(size, dtype=F64)
+    path = conjugate_gradients(
+        Matrix(matrix),
+        rhs,
+        shift=0.0,
+        metric=EUCLIDEAN,
+        preconditioner=torch.clone,
+        tolerance=1e-11,
+        max_iterations=200,
+        stride=stride,
+    )
+    torch.testing.assert_close(sum(path.legs), torch.linalg.solve(matrix, rhs))
+
+
 @given(seeds, sizes, magnitudes, st.sampled_from([1.0, 1e-8, 1e-17, 0.0]), st.booleans())
 def test_secular_solution_is_the_global_minimizer(seed, size, H, lowest_part, convex):
     torch.manual_seed(seed)

@@ -24,8 +24,10 @@ def test_one_step_scales_a_temperature(method):
     temperature = torch.ones(1, requires_grad=True)
     optimizer = method([temperature], lr=0.01, max_iter=50, line_search_fn="strong_wolfe")
     optimizer.step(closure_for(optimizer, lambda: F.cross_entropy(logits / temperature, labels)))
-    best = minimize_scalar(lambda t: F.cross_entropy(logits.double() / t, labels), bounds=(1, 9))
-    assert temperature.item() == pytest.approx(float(best.x), rel=1e-3)
+    best = minimize_scalar(
+        lambda t: F.cross_entropy(logits.double() / t, labels).item(), bounds=(1, 9)
+    )
+    assert temperature.item() == pytest.approx(best.x, rel=1e-3)
 
 
 def test_it_returns_the_first_loss_and_lr_does_not_shorten_it(method):
