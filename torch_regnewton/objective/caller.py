@@ -27,6 +27,7 @@ from .capture import (
 )
 from .edits import edit_of, is_untouched, set_by_hand, stamp_grads
 from .failures import Failures, is_numerical, on_another_rank
+from .grads import clear_grads
 from .hooks import has_accumulator_hooks, has_hooks, hooks_registered
 from .layout import Layout
 from .masks import Masks
@@ -124,10 +125,7 @@ class Caller:
         self._run(consume, also or {})
 
     def clear_grads(self) -> None:
-        """A closure with a gradient of its own may expect a tensor to write it into."""
-        for p in self.trainable:
-            keep = self.traits.own_gradient and p.grad is not None
-            p.grad = torch.zeros_like(p) if keep else None
+        clear_grads(self.trainable, self.traits.own_gradient)
 
     def switch_to_differences(self, cause: str) -> None:
         cause = cause.splitlines()[0].rstrip(".")

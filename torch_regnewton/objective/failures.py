@@ -8,15 +8,9 @@ _NUMERICAL = ValueError, ArithmeticError, AssertionError, RuntimeError
 _MAX_IN_A_ROW = 20  # each trial is at least twice as short, and mostly ten times
 
 
-class EndedElsewhere(RuntimeError):
-    """Another rank has raised an exception that no shorter step can cure."""
-
-
 def is_numerical(error: BaseException) -> bool:
     """Of a kind that numerical code raises outside its domain."""
-    incurable = (
-        isinstance(error, EndedElsewhere) or is_known_to_all(error) or is_out_of_memory(error)
-    )
+    incurable = is_known_to_all(error) or is_out_of_memory(error)
     return isinstance(error, _NUMERICAL) and not incurable
 
 

@@ -33,7 +33,7 @@ _NO_CLOSURE = (
 
 
 class Refusal(RuntimeError):
-    """Every rank raises it by itself."""
+    """Every rank knows of it, and no shorter step cures it."""
 
 
 def is_known_to_all(error: BaseException) -> bool:

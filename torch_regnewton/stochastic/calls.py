@@ -12,6 +12,7 @@ from ..objective.autocast import AmbientAutocast
 from ..objective.backward import Tensors
 from ..objective.call import has_graph, is_number
 from ..objective.capture import Closure, Interceptor, as_scalar, reaches, weighted
+from ..objective.grads import clear_grads, copied_grads
 from ..objective.ranks import Ranks
 from ..objective.replay import Replay
 from ..objective.replicas import is_known_to_all
@@ -91,10 +92,9 @@ class BatchCalls:
                 tensors, *given, **options | ({} if traits.differenced else {"inputs": parameters})
             )
             if self._replay is not None:
-                unclipped = [None if p.grad is None else p.grad.clone() for p in parameters]
+                unclipped = copied_grads(parameters)
 
-        for p in parameters:
-            p.grad = torch.zeros_like(p) if traits.own_gradient and p.grad is not None else None
+        clear_grads(parameters, traits.own_gradient)
         torch.clear_autocast_cache()
         with torch.enable_grad(), BACKWARD.to(backward):
             value = self._closure()

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..objective.backward import Tensors
-from ..objective.failures import EndedElsewhere, is_numerical, on_another_rank
+from ..objective.failures import is_numerical, on_another_rank
 from ..objective.ranks import Ranks
+from ..objective.replicas import Refusal
 from .stacks import Stacks
 
 
@@ -49,7 +50,7 @@ def used_positions(made: Pass, positions: Sequence[int], ranks: Ranks, like: Ten
             torch.tensor(verdict, dtype=torch.float32, device=like.device)
         ).tolist()
     if verdict[0]:
-        raise made.error if fatal and made.error else EndedElsewhere(*on_another_rank().args)
+        raise made.error if fatal and made.error else Refusal(*on_another_rank().args)
     if verdict[1]:
         raise made.error or on_another_rank()
     return [position for position, flag in zip(positions, verdict[2:]) if flag]

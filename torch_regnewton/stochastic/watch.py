@@ -13,6 +13,7 @@ from ..objective.backward import Tensors, add_all, vector_jacobian
 from ..objective.capture import as_scalar, reaches, weighted
 from ..objective.edits import stamp_grads
 from ..objective.failures import is_out_of_memory
+from ..objective.grads import copied_grads
 from ..objective.graph import kind, nodes_below
 from ..objective.hooks import Onlookers, muted_hooks
 from ..objective.ranks import Ranks
@@ -122,8 +123,7 @@ class Watch:
         if any(filled):  # another model's loss, as in a GAN, leaves these gradients alone
             self.seen.losses.append(loss.detach() / self._loss_scale)
             if self.seen.wish.looks:
-                grads = [None if p.grad is None else p.grad.detach().clone() for p in parameters]
-                self.seen.unclipped = self._unscaled(grads)
+                self.seen.unclipped = self._unscaled(copied_grads(parameters))
 
     def _differentiate(self, loss: Tensor, parameters: list[Tensor]) -> bool:
         """Returns whether the step will need this graph."""
