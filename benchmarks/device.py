@@ -46,7 +46,7 @@ def probe(name, data, device, limit):
     target, head = optimum(exact) * (1 + 1e-4), exact.to(torch.float32).to(device)
     own = race(ours(), head, target, limit, repeats=3)
     peer = race(on(head.centred(), LBFGS), head, target, limit, repeats=3)
-    with Counter() as counter:
+    with Counter(device) as counter:
         run_once(*ours(), head, target, 100 * limit)
     return [name, outcome(own), f"{outcome(peer)}, centred LBFGS", counter.launches, counter.reads]
 
@@ -55,7 +55,7 @@ def epochs(case, solver, device):
     train = partial(minibatch.train, case=case, folder=None, seed=0, device=device)
     adam = partial(minibatch.adam_cosine, lr=0.01)
     train(adam, epochs=1)  # a device's first calls are slow
-    with Counter() as counter:
+    with Counter(device) as counter:
         train(solver, epochs=3)
     own, peer = (two_digits(train(each, epochs=3).seconds) for each in (solver, adam))
     name = f"3 epochs of {case}, {solver.__name__.replace('_', ' ')}"

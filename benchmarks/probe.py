@@ -220,7 +220,7 @@ def plot(name, C, fits, sweeps, path):
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     ours_style = {"color": "C3", "linewidth": 2.6}
     for number, (solver, times) in enumerate(sweeps.items()):
-        style = {"color": f"C{number - 1}"} if number else ours_style
+        style = {"color": f"C{number - 1 + (number > 3)}"} if number else ours_style
         right.semilogx(CS[: len(times)], times, label=solver, **style)
     finished = {solver: run.seconds for solver, run in fits.items() if math.isfinite(run.seconds)}
     colours = ["C3" if solver in ("RegNewton", "logistic_path") else "grey" for solver in finished]

@@ -1,5 +1,6 @@
 """Every kind of step in float32 on `device`, beside the same on the CPU in float64."""
 
+import os
 import warnings
 from contextlib import nullcontext
 
@@ -23,6 +24,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_regnewton as rn
 from torch_regnewton.linalg.operator import has_fast_float64
 from torch_regnewton.linear_model import logistic_path
+from torch_regnewton.stochastic.moments import refreshes
 
 F32 = torch.float32
 RUNS = {
@@ -58,7 +60,10 @@ def test_each_method_reaches_the_optimum(name, device):
 
 
 @pytest.mark.parametrize("l1_ratio", [0.0, 1.0])
-def test_a_wide_probe(l1_ratio, device):
+def test_a_wide_probe(l1_ratio, device, monkeypatch):
+    # As a far larger one is treated.
+    monkeypatch.setattr("torch_regnewton.curvature.logistic.hessian._SMALL_ON_DEVICE", 0)
+    monkeypatch.setattr("torch_regnewton.curvature.logistic.preconditioner._DEVICE_WIDTH", 0)
     X, y = classification(1500, 150, 8, F32)
     fits = [
         logistic_path(X.to(at), y.to(at), [0.01, 0.1], l1_ratio=l1_ratio) for at in (device, "cpu")
@@ -117,23 +122,29 @@ def test_a_minibatch_step_reads_twice_and_launches_little(watched, device):
         for _ in range(100):
             rows = torch.randperm(120)[:32].to(device)
             closure = closure_for(optimizer, cross_entropy(model, X[rows], y[rows]))
-            with Counter() as counter:
+            with Counter(device) as counter:
                 optimizer.step(closure)
             counts.append(counter)
-    assert max(counter.reads for counter in counts[1:]) == 2
+    # Without QR on the device, a refresh takes each factor of the two weights to the host.
+    lacks_qr = os.environ.get("REGNEWTON_DEVICE", "").endswith("mps")
+    for number, counter in enumerate(counts[1:], 2):
+        assert counter.reads <= 2 + 4 * (lacks_qr and refreshes(number)), number
     assert sum(counter.launches for counter in counts) < 100 * len(counts)
 
 
-def test_a_probe_reads_little_for_each_product(device):
+def test_a_probe_is_fitted_in_few_reads_and_launches(device):
     if device.type == "cpu":
-        pytest.skip("reading costs nothing there, so each product is judged")
+        pytest.skip("reading costs nothing there, so it is not spared")
     model, X, y = problem(device, rows=1500, features=150, classes=8)
-    optimizer = rn.RegNewton(model.parameters(), weight_decay=1e-4, minibatch=False)
-    with Counter() as counter:
-        optimizer.step(cross_entropy(model, X, y))
-    products = optimizer.report.hvps
-    assert optimizer.report.grad_norm < 1e-4
-    assert counter.reads < 1.5 * products and counter.launches < 90 * products
+    optimizer, counts = rn.RegNewton(model.parameters(), weight_decay=1e-4), []
+    for _ in range(10):
+        with Counter(device) as counter:
+            optimizer.step(closure_for(optimizer, cross_entropy(model, X, y)))
+        counts.append((counter.reads, counter.launches, optimizer.report.grad_norm))
+    reads, launches, sizes = zip(*counts)
+    assert sizes[1] < 1e-3 and optimizer.report.converged
+    assert reads[0] <= 28 and sum(reads[:2]) <= 105 and reads[-1] <= 3, counts
+    assert sum(reads) <= 320 and sum(launches) <= 12000, counts
 
 
 class WideProducts(TorchDispatchMode):

@@ -13,7 +13,9 @@ from torch_regnewton.geometry import EUCLIDEAN, Metric
 from torch_regnewton.geometry.secant import SecantMetric
 from torch_regnewton.linalg import operator
 from torch_regnewton.linalg.cg import conjugate_gradients
+from torch_regnewton.linalg.definite import solve_definite
 from torch_regnewton.linalg.lanczos import Lanczos
+from torch_regnewton.linalg.operator import NonFiniteCurvature
 from torch_regnewton.linalg.secular import minimize_cubic
 from torch_regnewton.subproblem.smooth import SMOOTH_MODELS
 
@@ -39,21 +41,30 @@ def positive(size):
     return symmetric(10 ** (3 * torch.rand(size, dtype=F64) - 2))[0]
 
 
-@given(seeds, sizes, st.integers(1, 7))
-def test_cg_solves_also_if_only_some_iterations_are_judged(seed, size, stride):
+@given(seeds, sizes, st.none() | st.integers(0, 20))
+def test_a_definite_solve_is_right_however_many_iterations_are_judged_at_once(seed, size, expected):
     torch.manual_seed(seed)
-    matrix, rhs = positive(size), torch.randn(size, dtype=F64)
-    path = conjugate_gradients(
-        Matrix(matrix),
-        rhs,
-        shift=0.0,
-        metric=EUCLIDEAN,
-        preconditioner=torch.clone,
-        tolerance=1e-11,
-        max_iterations=200,
-        stride=stride,
-    )
-    torch.testing.assert_close(sum(path.legs), torch.linalg.solve(matrix, rhs))
+    matrix, rhs, gains = positive(size), torch.randn(size, dtype=F64), []
+
+    def may_stop(seen):
+        gains[:] = seen
+        return True
+
+    limits = {"tolerance": 1e-11, "max_iterations": 200, "may_stop": may_stop}
+    step, needed = solve_definite(Matrix(matrix), rhs, torch.clone, expected=expected, **limits)
+    torch.testing.assert_close(step, torch.linalg.solve(matrix, rhs))
+    assert sum(gains) == pytest.approx(float(rhs @ step) / 2)
+    assert needed == solve_definite(Matrix(matrix), rhs, torch.clone, **limits)[1]
+
+
+@pytest.mark.parametrize("expected", [None, 5])
+def test_a_definite_solve_ends_at_its_limit_and_at_a_product_that_is_not_finite(expected):
+    matrix, rhs = positive(30), torch.randn(30, dtype=F64)
+    limits = {"tolerance": 0.0, "max_iterations": 7, "may_stop": bool, "expected": expected}
+    assert solve_definite(Matrix(matrix), rhs, torch.clone, **limits)[1] == 7
+    assert not solve_definite(Matrix(matrix), 0 * rhs, torch.clone, **limits)[0].any()
+    with pytest.raises(NonFiniteCurvature):
+        solve_definite(Matrix(matrix * torch.nan), rhs, torch.clone, **limits)
 
 
 @given(seeds, sizes, magnitudes, st.sampled_from([1.0, 1e-8, 1e-17, 0.0]), st.booleans())

@@ -1,6 +1,7 @@
 """The Lanczos process for G in the inner product of B, with full reorthogonalization."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -76,12 +77,14 @@ class Lanczos:
     def spectrum(self) -> Spectrum:
         k = len(self)
         primal, dual, remainder = self._primal[:k], self._dual[:k], self._remainder
-        lower = remainder.new_tensor(self._couplings[1:k]).diag(-1)
-        values, vectors = eigh(lower + remainder.new_tensor(self._diagonal).diag())
+        on_cpu = partial(torch.tensor, dtype=remainder.dtype, device="cpu")
+        values, vectors = eigh(
+            on_cpu(self._couplings[1:k]).diag(-1) + on_cpu(self._diagonal).diag()
+        )
 
         def lift(y: Tensor) -> tuple[Tensor, Tensor]:
-            weights = vectors @ y
-            return weights @ primal, vectors @ (values * y) @ dual + weights[-1] * remainder
+            weights, bent = torch.stack([vectors @ y, vectors @ (values * y)]).to(primal.device)
+            return weights @ primal, bent @ dual + weights[-1] * remainder
 
         return Spectrum(values, self._couplings[0] * vectors[0], lift)
 
@@ -107,7 +110,7 @@ def probe(hessian: Operator, like: Tensor, metric: InnerProduct, tolerance: floa
             return lanczos.spectrum()
         if len(lanczos) % _PROBE_STRIDE == 0:
             spectrum = lanczos.spectrum()
-            lowest = spectrum.values[0]
+            lowest = float(spectrum.values[0])
             vector, product = spectrum.eigenvector(0)
             error = product - lowest * metric.apply(vector)
             if error @ metric.solve(error) <= (tolerance * lowest) ** 2:

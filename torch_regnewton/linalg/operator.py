@@ -108,9 +108,25 @@ def all_equal(lefts: Sequence[Tensor], rights: Sequence[Tensor]) -> bool:
     return torch.equal(*(torch.cat([t.reshape(-1) for t in side]) for side in (lefts, rights)))
 
 
+def floats(*scalars: Tensor) -> list[float]:
+    """Off the CPU each transfer is a wait, so these come in one."""
+    return [float(s) for s in scalars] if scalars[0].is_cpu else torch.stack(scalars).tolist()
+
+
+def on_host(*tensors: Tensor) -> Sequence[Tensor]:
+    """Small tensors of one dtype in one transfer, for work whose every operation would wait."""
+    if tensors[0].is_cpu:
+        return tensors
+    pieces = torch.cat([t.reshape(-1) for t in tensors]).cpu().split([t.numel() for t in tensors])
+    return [piece.view(t.shape) for piece, t in zip(pieces, tensors)]
+
+
 def read(*scalars: Tensor) -> list[float]:
-    """Bring a Krylov iteration's scalars to the host in one transfer."""
-    values = torch.stack(scalars).tolist()
+    """The scalars of a Krylov iteration, which show whether its product was finite."""
+    require_finite(*(values := torch.stack(scalars).tolist()))
+    return values
+
+
+def require_finite(*values: float) -> None:
     if not all(map(math.isfinite, values)):
         raise NonFiniteCurvature("a Hessian-vector product is not finite")
-    return values

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .operator import InnerProduct, NonFiniteCurvature, identity
+from .operator import InnerProduct, NonFiniteCurvature, identity, on_host
 from .portable import eigh
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """gᵀs + ½sᵀGs = cᵀy + ½Σθᵢyᵢ² and sᵀBs = yᵀy, in coordinates y of a subspace."""
+    """gᵀs + ½sᵀGs = cᵀy + ½Σθᵢyᵢ² and sᵀBs = yᵀy, in coordinates y of a subspace.
+
+    θ, c and y are on the CPU, where deciding on them makes no GPU wait.
+    """
 
     values: Tensor
     """θ, ascending."""
@@ -41,12 +44,13 @@ def dense_spectrum(hessian: Tensor, gradient: Tensor, metric: Tensor | None = No
         whiten = torch.linalg.solve_triangular(factor, identity(len(factor), factor), upper=False)
         values, vectors = eigh(whiten @ hessian @ whiten.mT)
         vectors = whiten.mT @ vectors
+    values, along = on_host(values, gradient @ vectors)
 
     def lift(y: Tensor) -> tuple[Tensor, Tensor]:
-        step = vectors @ y
+        step = vectors @ y.to(vectors.device)
         return step, hessian @ step
 
-    return Spectrum(values, gradient @ vectors, lift, vectors)
+    return Spectrum(values, along, lift, vectors)
 
 
 def span_spectrum(
@@ -54,7 +58,7 @@ def span_spectrum(
 ) -> Spectrum:
     """The span of the rows of `directions`, given G times each. Rows may be dependent."""
     gram = torch.stack([directions @ metric.apply(row) for row in directions])
-    hessian = directions @ products.mT
+    gram, hessian, slopes = on_host(gram, directions @ products.mT, directions @ gradient)
     _require_finite(hessian)
     scale = gram.diagonal().rsqrt()
     if len(directions) == 1:
@@ -68,10 +72,10 @@ def span_spectrum(
         vectors = basis @ vectors
 
     def lift(y: Tensor) -> tuple[Tensor, Tensor]:
-        weights = vectors @ y
+        weights = (vectors @ y).to(directions.device)
         return weights @ directions, weights @ products
 
-    return Spectrum(values, directions @ gradient @ vectors, lift)
+    return Spectrum(values, slopes @ vectors, lift)
 
 
 def _require_finite(hessian: Tensor) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from ..curvature.base import ClosureCurvature
-from ..geometry import Geometry
+from ..geometry import Geometry, Metric
+from ..linalg.operator import floats
 from ..objective.point import Point
 from ..search import Search, Trial
 from ..subproblem.step import Step
@@ -125,7 +126,15 @@ def _trial(
     grad_norm: float,
     cubic: bool,
 ) -> Trial:
-    r = step.norm
+    r, slopes = step.norm, (new.subgradient, comparison.gradient_error)
+    unread = step.vector @ step.product
+    if not new.finite:
+        new_grad_norm, error, bend = math.inf, math.inf, float(unread)
+    elif isinstance(geometry, Metric):
+        *squares, bend = floats(*(g @ geometry.solve(g) for g in slopes), unread)
+        new_grad_norm, error = (math.sqrt(abs(square)) for square in squares)
+    else:
+        new_grad_norm, error, bend = *map(geometry.dual_norm, slopes), float(unread)
     return Trial(
         H=H,
         first_H=first_H,
@@ -135,10 +144,10 @@ def _trial(
         quadratic_change=comparison.predicted,
         step_norm=r,
         grad_norm=grad_norm,
-        new_grad_norm=geometry.dual_norm(new.subgradient) if new.finite else math.inf,
-        gradient_error=geometry.dual_norm(comparison.gradient_error) if new.finite else math.inf,
+        new_grad_norm=new_grad_norm,
+        gradient_error=error,
         damping=step.felt_damping,
-        curvature=float(step.vector @ step.product) / r / r if r else 0.0,
+        curvature=bend / r / r if r else 0.0,
         min_curvature=step.min_curvature,
         residual=step.residual,
         cubic=cubic,

@@ -16,7 +16,7 @@ class Fingerprint:
 
     @staticmethod
     def of(point: Point) -> "Fingerprint":
-        x_norm, x_sum, _, gradient_norm, _ = point.sizes
+        x_norm, x_sum, _, gradient_norm, *_ = point.sizes
         return Fingerprint(x_norm, x_sum, gradient_norm, point.gradient_size, point.loss)
 
 

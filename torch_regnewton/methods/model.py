@@ -104,7 +104,7 @@ class QuadraticModel(GuardedModel):
 
         return self._guarded(product)
 
-    @property
+    @cached_property
     def extent(self) -> float:
         """A length that is plausible for a step."""
         return max(1.0, self.geometry.norm(self.point.x))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..linalg.operator import floats
 from ..objective.point import Point
 from ..subproblem.step import Step
 
@@ -94,9 +95,8 @@ class RunHistory:
 
         Entries near zero are measured against the others, or against where the run has been.
         """
-        size = point.x.abs()
-        least = 1e-3 * max(float(size.max()), point.eps**0.5 * self.largest_entry)
-        return bool((vector.abs() <= fraction * (size + least)).all())
+        least = 1e-3 * max(point.sizes.largest_entry, point.eps**0.5 * self.largest_entry)
+        return bool((vector.abs() <= fraction * (point.x.abs() + least)).all())
 
 
 @dataclass(frozen=True)
@@ -119,18 +119,18 @@ def compare(point: Point, new: Point, step: Step, history: RunHistory) -> Compar
     if not new.finite:
         return Comparison(math.inf, predicted, error, at_floor=False)
     change, noise = new.loss - point.loss, loss_noise(point)
-    surprise = float(error.norm()) / (point.gradient_size or math.inf)
 
     # A loss that is a small difference of large terms has the rounding error of those terms.
     wide_noise = max(noise, point.eps**0.75 * history.largest_loss)
     if -predicted > 100 * wide_noise:
         return Comparison(change, predicted, error, at_floor=False)
 
-    at_floor = False
+    miss, miss_along, length = floats(error.norm(), error @ step.vector, step.vector.norm())
+    surprise, at_floor = miss / (point.gradient_size or math.inf), False
     if surprise >= 0.5 and change >= -noise:
         small_gradient = history.has_small_gradient(point)
         if -predicted <= noise:
-            at_floor = small_gradient or step.vector.norm() <= point.eps**0.25 * point.sizes.x_norm
+            at_floor = small_gradient or length <= point.eps**0.25 * point.sizes.x_norm
             # In a flat valley the gradient can also miss its forecast by an honest bend.
             rounding = surprise * point.gradient_size <= 100 * point.eps * history.largest_gradient
             at_floor = at_floor and (
@@ -141,7 +141,7 @@ def compare(point: Point, new: Point, step: Step, history: RunHistory) -> Compar
     hidden = abs(change) <= noise and -predicted <= 100 * noise
     if hidden or (abs(change - predicted) <= wide_noise and surprise < 0.5):
         # Exact for a cubic, and free of the loss's rounding error.
-        excess = float(error @ step.vector) / 3
+        excess = miss_along / 3
         # Less is rounding too, and would make the papers' model test raise H without end.
         change = predicted + (excess if abs(excess) > 1e-6 * -predicted else 0.0)
-    return Comparison(change, predicted, error, bool(at_floor))
+    return Comparison(change, predicted, error, at_floor)

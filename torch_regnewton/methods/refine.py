@@ -5,6 +5,7 @@ import math
 import torch
 
 from ..curvature.base import ClosureCurvature
+from ..linalg.operator import floats
 from ..objective.objective import Objective
 from ..objective.point import Point
 from ..subproblem.step import Step
@@ -55,11 +56,11 @@ def _is_hidden(start: Point, change: float) -> bool:
 
 def _better_length(start: Point, end: Point) -> float | None:
     step = end.x - start.x
-    drop = -float(start.gradient @ step)
+    drop, last_slope = floats(-(start.gradient @ step), end.gradient @ step)
     if not drop > 0:
         return None
     # In units that make the slope at the start −1.
-    slope, change = float(end.gradient @ step) / drop, (end.loss - start.loss) / drop
+    slope, change = last_slope / drop, (end.loss - start.loss) / drop
     if -1 < slope < -_TOO_SHORT:
         return 2.3  # an exponential tail, on which Newton's step gains only a factor of e
     if slope > _TOO_LONG:

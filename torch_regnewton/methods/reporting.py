@@ -21,7 +21,7 @@ def report_of(
         step=context.curvatures.step_number,
         loss=end.loss if objective.has_loss or objective.recording.losses else math.nan,
         grad_norm=grad_norm(context, end),
-        step_norm=float(geometry.norm(end.x - start.x)),
+        step_norm=0.0 if end.x is start.x else float(geometry.norm(end.x - start.x)),
         H=last.H if progress.idle and last else outcome.H,
         damping=outcome.damping,
         trials=outcome.trials,

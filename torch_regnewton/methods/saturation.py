@@ -19,7 +19,7 @@ def leave_saturation(objective: Objective, point: Point, linear_model: bool) -> 
     """
     most, gain = (_WITH_RIDGE, 2) if linear_model else (_LINEAR[1], _SHRINKAGE / 2)
     for _ in range(_MAX_SHRINKS):
-        if not _LINEAR[0] * point.loss < float(point.gradient @ point.x) < most * point.loss:
+        if not _LINEAR[0] * point.loss < point.sizes.outward_slope < most * point.loss:
             break
         nearer = objective.evaluate(_shrunk(objective, point))
         if not (nearer.finite and nearer.loss < point.loss / gain):

@@ -13,6 +13,7 @@ from torch.linalg import vector_norm
 
 from ..curvature.secant.estimate import Estimate
 from ..curvature.secant.reused import ReusedFactor
+from ..linalg.operator import floats
 from ..objective.objective import Objective
 from ..objective.point import Point
 from .descent import bounded
@@ -55,7 +56,7 @@ def secant_iteration(
     direction = estimate.solve(point.subgradient).neg_()
     if objective.penalty is not None:
         direction.masked_fill_(point.subgradient == 0, 0)
-    slope, length = float(point.subgradient.dot(direction)), float(vector_norm(direction))
+    slope, length = floats(point.subgradient.dot(direction), vector_norm(direction))
     if not (0 < -slope < math.inf and length > 0):
         estimate.forget()
         return None

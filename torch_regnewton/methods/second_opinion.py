@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 
-from ..linalg.operator import random_signs
+from ..linalg.operator import floats, random_signs
 from ..objective.point import Point
 from ..objective.rounding import product_eps
 from ..subproblem.step import Step
@@ -117,10 +117,11 @@ def _slope_gain(model: QuadraticModel, step: Step, flat_slope: float) -> float:
     Where no trial confirms that, it is rounding error too, or a bend in a flat valley.
     """
     point, penalty = model.point, model.context.objective.penalty
-    drop = -float(point.gradient @ step.vector) - flat_slope * step.norm
+    slope, bend = floats(point.gradient @ step.vector, step.vector @ step.product)
+    drop = -slope - flat_slope * step.norm
     if penalty is not None:
         drop += penalty.value(point.x) - penalty.value(step.target)
-    return drop - max(0.0, float(step.vector @ step.product)) / 2
+    return drop - max(0.0, bend) / 2
 
 
 def _leaves_little(step: Step, damping: float, sizes: _Yardsticks, point: Point) -> bool:

@@ -25,7 +25,7 @@ from .capture import (
     run_closure,
     run_unwatched,
 )
-from .edits import edit_of, is_untouched, set_by_hand, stamp_grads
+from .edits import edit_of, find_changes, set_by_hand, stamp_grads
 from .failures import Failures, is_numerical, on_another_rank
 from .grads import clear_grads
 from .hooks import has_accumulator_hooks, has_hooks, hooks_registered
@@ -208,13 +208,14 @@ class Caller:
             self._tame = False
         if hooks_registered() > hooks + self._onlookers:
             backward.custom_functions.add("a gradient hook")
-        location = self._location if self.layout.holds(self._location) else self.layout.read()
-        untouched = not watched or is_untouched(self.trainable, backward.gradients)
+        compared = (self.trainable, backward.gradients) if watched else ((), ())
+        moved, edited = find_changes(self.layout, self._location, *compared)
+        location = self.layout.read() if moved else self._location
         conduct = Conduct(
             failed=failure is not None,
-            edited=not untouched or (first and bool(self.traits.masked)),
+            edited=edited or (first and bool(self.traits.masked)),
             own_gradient=self._own_gradient,
-            moved=location is not self._location and bool(location.isfinite().all()),
+            moved=moved and bool(location.isfinite().all()),
         )
         call = reduce_call(self.ranks, self._everything, backward, conduct)
         local, backward.gradients = backward.gradients, []

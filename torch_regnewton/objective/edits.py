@@ -23,13 +23,17 @@ class Edit:
     """Something was done that no mask explains."""
 
 
-def is_untouched(parameters: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> bool:
-    grads = [p.grad for p in parameters]
+def find_changes(
+    layout: Layout, x: Tensor, parameters: Sequence[Tensor], gradients: Sequence[Tensor | None]
+) -> tuple[bool, bool]:
+    """Whether `layout` has left x, and whether the `.grad`s differ from `gradients`."""
+    grads, (values, at_x) = [p.grad for p in parameters], layout.beside(x)
     if any((a is None) != (b is None) for a, b in zip(grads, gradients)):
-        return False
-    return all_equal(
-        *([t.to_dense() for t in side if t is not None] for side in (grads, gradients))
-    )
+        return not all_equal(values, at_x), True
+    seen, left = ([t.to_dense() for t in side if t is not None] for side in (grads, gradients))
+    if all_equal(values + seen, at_x + left):  # as nearly always, for one read
+        return False, False
+    return not all_equal(values, at_x), not all_equal(seen, left)
 
 
 def edit_of(layout: Layout, gradient: Tensor) -> Edit:

@@ -76,10 +76,14 @@ class Layout:
 
     def holds(self, vector: Tensor) -> bool:
         """Whether the parameters are at `vector`."""
+        return all_equal(*self.beside(vector))
+
+    def beside(self, vector: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The parameters, and what they would be at `vector`."""
         written, pieces = self._written
         if vector is not written:
             pieces = self.unflatten(vector)
-        return all_equal([*map(_plain, self.parameters)], pieces)
+        return [*map(_plain, self.parameters)], pieces
 
     def write(self, vector: Tensor) -> None:
         # Through `.data` autograd notices no change, so a graph recorded at x can be used

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from ..linalg.operator import floats
 from ..monitor import messages
 from ..prox import Penalty
 from .backward import Backward, release
@@ -19,7 +20,7 @@ from .caller import Caller, Group, Recording
 from .capture import Closure
 from .grads import set_grad
 from .layout import Layout
-from .point import Point
+from .point import Point, Sizes
 from .survey import Survey
 from .tape import Tape
 from .traits import TraitsChanged
@@ -302,8 +303,10 @@ class Objective(Caller):
         if self.decay is not None:
             shrinkage = self.decay * x
             gradient, ridge = gradient + shrinkage, [shrinkage @ x]
-        size, *doubled = torch.stack([vector_norm(gradient), *ridge]).tolist()
-        loss, subgradient = loss + sum(doubled) / 2, gradient
+        # Many points are never asked for their sizes, but on a GPU the wait would cost more.
+        unread = [] if x.is_cpu else Sizes.unread(x, gradient)
+        size, *numbers = floats(vector_norm(gradient), *ridge, *unread)
+        loss, subgradient = loss + sum(numbers[: len(ridge)]) / 2, gradient
         if self.penalty is not None and math.isfinite(size):
             loss += self.penalty.value(x)
             subgradient = self.penalty.subgradient(x, gradient)
@@ -311,7 +314,10 @@ class Objective(Caller):
         eps = max([self.layout.eps, *(torch.finfo(term.dtype).eps for term in backward.losses)])
         if any(root.grad_fn for root in backward.roots):
             weakref.finalize(backward, release, backward.roots).atexit = False
-        return Point(x, loss, gradient, subgradient, size, eps, closure_gradient, backward)
+        point = Point(x, loss, gradient, subgradient, size, eps, closure_gradient, backward)
+        if unread:
+            vars(point)["sizes"] = Sizes(*numbers[len(ridge) :])
+        return point
 
 
 def solves_in_one_step(group: Group) -> bool:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from ..linalg.operator import floats
 from .backward import Backward
 
 
@@ -21,6 +21,14 @@ class Sizes(NamedTuple):
     gradient_norm: float
     leverage: float
     """Σ|gᵢxᵢ|, the loss's change for a given relative change of all entries."""
+    outward_slope: float
+    """gᵀx."""
+
+    @staticmethod
+    def unread(x: Tensor, gradient: Tensor) -> list[Tensor]:
+        terms = gradient * x
+        of_x = [vector_norm(x), x.sum(), vector_norm(x, math.inf)]
+        return [*of_x, vector_norm(gradient), vector_norm(terms, 1), terms.sum()]
 
 
 @dataclass(frozen=True)
@@ -43,12 +51,7 @@ class Point:
 
     @cached_property
     def sizes(self) -> Sizes:
-        x, gradient = self.x, self.gradient
-        parts = [
-            *(vector_norm(x), x.sum(), vector_norm(x, math.inf)),
-            *(vector_norm(gradient), vector_norm(gradient * x, 1)),
-        ]
-        return Sizes(*torch.stack(parts).tolist())
+        return Sizes(*floats(*Sizes.unread(self.x, self.gradient)))
 
     @property
     def finite(self) -> bool:

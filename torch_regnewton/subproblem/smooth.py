@@ -118,7 +118,8 @@ def _solver(
     def solve(gradient: Tensor, step: Tensor) -> Tensor:
         residual = gradient + damping * metric.apply(step)
         # The cubic step's G + λB is singular in the hard case.
-        return -(axes @ (residual @ axes / (spectrum.values + damping).clamp_min(damping / 2)))
+        stiffness = (spectrum.values + damping).clamp_min(damping / 2).to(axes.device)
+        return -(axes @ (residual @ axes / stiffness))
 
     return solve
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from ...linalg.operator import random_signs
+from ...linalg.operator import floats, random_signs
 from ...objective.backward import Backward, Tensors
 from .memory import LinearMemory
 
@@ -43,7 +43,7 @@ class RowCurvature:
 
 def _rows_of(factors: Tensor, logits: Tensor | None, dtype: torch.dtype) -> RowCurvature:
     """From a diagonal as (rows, outputs), or from softmax's logits and a factor for each row."""
-    least, most = map(float, factors.aminmax())
+    least, most = floats(*factors.aminmax())
     scale = max(-least, most) or 1.0
     convex = least >= -100 * torch.finfo(factors.dtype).eps * most
     # Products of smaller entries would be subnormal, which is very slow on a CPU.
@@ -118,16 +118,17 @@ class Probes:
         shape.addcmul_(p, shape.sum(1, keepdim=True), value=-1)
         # A saturated row is all rounding error, on the scale of c, which bounds the slopes.
         slopes = [call.slope.abs().max() for call in backward.live_layers if call.slope is not None]
-        steepest, size = torch.stack(slopes).max(), response.norm()
-        rounding = 100 * eps * len(p) ** 0.5
-        if shape.norm() <= rounding and size <= rounding * steepest:
-            return steepest.view(1, 1), False
+        bound, rounding = torch.stack(slopes).max(), 100 * eps * len(p) ** 0.5
+        steepest, size, bend = floats(bound, response.norm(), shape.norm())
+        if bend <= rounding and size <= rounding * steepest:
+            return bound.view(1, 1), False
         for width in (shape.numel(), shape.shape[1]):
             model, seen = shape.view(-1, width), response.reshape(-1, width)
             factors = (vecdot(model, seen) / vecdot(model, model).add_(eps**2))[:, None]
-            error = torch.addcmul(seen, model, factors, value=-1).norm()
-            if error <= eps**0.5 * size + rounding * factors.abs().mean().maximum(steepest):
-                return factors, bool(error <= 1e-3 * size)
+            misfit = torch.addcmul(seen, model, factors, value=-1)
+            error, usual = floats(misfit.norm(), factors.abs().mean())
+            if error <= eps**0.5 * size + rounding * max(usual, steepest):
+                return factors, error <= 1e-3 * size
         return None, False
 
     def _apply(

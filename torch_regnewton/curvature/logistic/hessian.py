@@ -18,6 +18,7 @@ from .sparse import SparseBlocks
 _NOISE_SHIFT = 37  # a prime, so that each pass meets the noise in another place
 _NOISE_SHIFTS = 64
 _SMALL = 2e6  # work of a product, below which drawing a sample costs more than it saves
+_SMALL_ON_DEVICE = 1e9  # a GPU is through that much before the next fifty launches are made
 _ROW_GAIN = 3  # on the rate: beside a pass over all of X, a product with some rows is cheap
 CHEAP_MATRIX = 2e8
 """The `dense_work` that matches the fixed cost of a few iterations of a matrix-free solver."""
@@ -50,11 +51,14 @@ class Sampler:
         self.pair_cost = 4 + 500 / blocks.width
         on_cpu = blocks.like.is_cpu and not blocks.is_sparse
         self._row_cost = data.outputs + 12  # a thin product is no faster than reading X
-        self._takes_all = blocks.is_sparse or blocks.height * blocks.width * self._row_cost < _SMALL
+        small = _SMALL if blocks.like.is_cpu else _SMALL_ON_DEVICE
+        self.takes_all = blocks.is_sparse or blocks.height * blocks.width * self._row_cost < small
         self._takes_pairs = on_cpu and data.outputs > 2 and blocks.width > MAX_BLOCK_WIDTH
 
     def suits(self, precision: Tensor) -> bool:
         """Whether the columns still weigh about as they did against each other."""
+        if self.takes_all:
+            return True
         least, most = (precision / self._precision).aminmax()
         return bool(most <= _DRIFT * least)
 
@@ -70,7 +74,7 @@ class Sampler:
         if sampling.blend:
             own, terms = torch.add(own, rest, alpha=sampling.blend), terms * (1 - sampling.blend)
             rest = rest * (1 - sampling.blend)
-        if self._takes_all:
+        if self.takes_all:
             return RowSample(data, targets, terms, own + rest), None
         rates = self._leverages[number] * (sampling.rate * (1 if self._takes_pairs else _ROW_GAIN))
         noise = self._noise[sampling.draw % _NOISE_SHIFTS * _NOISE_SHIFT :]
@@ -152,9 +156,13 @@ class SampledHessian(Curvature):
         self.loss_gradient = data.blocks.ranks.mean(total)
 
     def __call__(self, v: Tensor) -> Tensor:
+        return self.with_diagonal(self.problem.ridge, v)
+
+    def with_diagonal(self, diagonal: Tensor, v: Tensor) -> Tensor:
+        """The product with `diagonal` in the ridge's place."""
         self.products += 1
         total = reduce(Tensor.add_, (sample.times(X, v) for sample, X in self.parts()))
-        return self.data.blocks.ranks.mean(total).addcmul_(self.problem.ridge, v)
+        return self.data.blocks.ranks.mean(total).addcmul_(diagonal, v)
 
     @property
     def dense_work(self) -> float:
@@ -217,8 +225,8 @@ class SampledHessian(Curvature):
         return ranks.mean(sums) / totals, totals
 
     @property
-    def effective_rows(self) -> float:
+    def effective_rows(self) -> Tensor:
         """How many rows of equal weight an output's curvature is worth."""
         squares = torch.stack([sample.weights.square().sum() for sample, _ in self._samples]).sum()
         totals, ranks = self.moments[1], self.data.blocks.ranks
-        return float((totals.square().sum() / ranks.mean(squares)).nan_to_num(1.0)) * ranks.size
+        return (totals.square().sum() / ranks.mean(squares)).nan_to_num_(1.0) * ranks.size

@@ -22,6 +22,7 @@ _MAX_GRAM_WIDTH = 640  # for one output; a factorization then costs some tens of
 _GRAM_ROWS = 6  # for each column
 _SLOW, _VERY_SLOW = 15, 100  # products in one solve
 _THOROUGH_WIDTH = 1024
+_DEVICE_WIDTH = 512  # on a GPU all axes are worth their eigenproblem: they halve the launches
 _WHOLE_COST = 30  # times width³: the dense products' multiplications that all axes are worth
 _SPANNING = 2.0  # directions that a row of the curvature stands for
 
@@ -30,24 +31,25 @@ class Preconditioners:
     """Hands one out for each Hessian, and keeps what is costly to make."""
 
     def __init__(self, data: Data, whole_axes: bool) -> None:
-        self._data, blocks, self.whole_axes = data, data.blocks, whole_axes
+        self._data, blocks = data, data.blocks
+        self.whole_axes = whole_axes or (not blocks.like.is_cpu and blocks.width <= _DEVICE_WIDTH)
         limit = _MAX_GRAM_WIDTH if data.outputs == 1 else MAX_BLOCK_WIDTH
         self._by_gram = blocks.width <= limit and not blocks.is_sparse
         self._spread: Operator | None = None
         self._axes: Axes | None = None
         self.thorough = False
         """Reuse no factorization, and find all axes unless the features are very many."""
-        self._credit, self._last_products, self._all_products = 0.0, 0, 0
+        self._credit, self.last_products, self._all_products = 0.0, 0, 0
 
     def spend(self, products: int) -> None:
         """Tell it what the last solve cost."""
         self._credit -= products - 0.75
-        self._last_products, self._all_products = products, self._all_products + products
+        self.last_products, self._all_products = products, self._all_products + products
 
-    def of(self, hessian: SampledHessian, shift: Tensor) -> Operator:
-        """For G + diag(shift). All outputs have the same ridge and shift."""
+    def of(self, hessian: SampledHessian, diagonal: Tensor) -> Operator:
+        """For G with `diagonal`, which is the same for all outputs, in the ridge's place."""
         data, has_common = self._data, self._data.outputs > 1
-        ridge, bias_ridge = (part[:1] for part in data.split(hessian.problem.ridge + shift))
+        ridge, bias_ridge = (part[:1] for part in data.split(diagonal))
         means, totals = hessian.moments
         spread = self._spread_inverse(hessian, ridge)
         pull = spread(means)
@@ -66,8 +68,8 @@ class Preconditioners:
             W = spread(G).addcmul_(along, pull, value=-1)
             b = along.div_(totals).sub_(vecdot(W, means)[:, None]) if data.has_bias else g
             if has_common:
-                W -= W.mean(0).sub_(common * freedom[0])
-                b = b - b.mean(0).sub_(bias_common * freedom[1])
+                W -= W.mean(0).addcmul_(common, freedom[0], value=-1)
+                b = b - b.mean(0).addcmul_(bias_common, freedom[1], value=-1)
             return data.join(W, b)
 
         # Without a ridge there is nothing to do in that direction but magnify rounding.
@@ -84,7 +86,7 @@ class Preconditioners:
             return sparse_spread_inverse(blocks, sample.weights, means, totals, ridge)
         if not self._by_gram:
             # Few rows span few directions, and in all the others there is only the ridge.
-            spanned = min(1.0, _SPANNING * hessian.effective_rows / blocks.width)
+            spanned = (hessian.effective_rows * (_SPANNING / blocks.width)).clamp_max_(1)
             return self._axes_for(spanned).inverse(totals * spanned, ridge)
         if self._spread is None or self._credit <= 0 or self.thorough:
             self._spread, self._credit = self._gram_inverse(hessian, ridge), blocks.width / 40
@@ -104,11 +106,13 @@ class Preconditioners:
         grams.diagonal(dim1=1, dim2=2).add_(ridge)
         return _inverse(grams)
 
-    def _axes_for(self, spanned: float) -> Axes:
+    def _axes_for(self, spanned: Tensor) -> Axes:
         """The leading ones, until slow solves have cost as much as finding all of them."""
         data, width = self._data, self._data.blocks.width
         # Where rows are too few to span the features, their correlations are seldom the trouble.
-        slow = self._last_products >= (_SLOW if spanned == 1 else _VERY_SLOW)
+        slow = self.last_products >= _VERY_SLOW or (
+            self.last_products >= _SLOW and bool(spanned == 1)
+        )
         paid = self._all_products * data.blocks.height * data.outputs >= _WHOLE_COST * width**2
         self.whole_axes |= slow and paid and width <= MAX_FULL_WIDTH
         self.whole_axes |= self.thorough and width <= _THOROUGH_WIDTH

@@ -54,7 +54,8 @@ def recognize(curvature: LinearCurvature) -> Recognized | None:
     objective, point, packing = curvature.objective, curvature.point, curvature.design.packing
     ranks, calls, like = objective.ranks, point.backward.live_layers, curvature.rows.weights
     ridge, bias_ridge = packing.split(curvature.ridge)
-    even = all(torch.allclose(part, part[:1], rtol=1e-4, atol=0) for part in (ridge, bias_ridge))
+    by_output = packing.matrix(curvature.ridge)
+    even = torch.allclose(by_output, by_output[:1], rtol=1e-4, atol=0)
     lasso = None if objective.penalty is None else objective.penalty.l1_weights(point.x)
     suits = even and curvature.convex and (objective.penalty is None or lasso is not None)
     gain = _gain(calls) if suits else None

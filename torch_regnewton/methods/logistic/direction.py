@@ -5,14 +5,12 @@ from torch import Tensor
 from ...curvature.linear.preconditioner import safe_cholesky
 from ...curvature.logistic.hessian import CHEAP_MATRIX, SampledHessian
 from ...curvature.logistic.preconditioner import Preconditioners
-from ...geometry import EUCLIDEAN
-from ...linalg.cg import conjugate_gradients
+from ...linalg.definite import solve_definite
 from ...linalg.portable import cholesky_solve
 
 _TOLERANCE = 0.3  # about the error of the sample
 _NOT_LAST = 5.0  # times the goal
 _SETTLED, _NEGLIGIBLE = 0.15, 0.1  # of the total gain or of the goal, for a solve's second half
-_STRIDE = 6  # products between two reads: on a GPU a wait costs more than a few too many
 _MAX_PRODUCTS = 200  # by then a new point, with new curvature, gains more
 
 
@@ -32,20 +30,18 @@ def newton_direction(
 
     if hessian.dense_work <= CHEAP_MATRIX:
         return _factorized(hessian, gradient, shift)
-    path = conjugate_gradients(
-        lambda v: hessian(v).addcmul_(shift, v),
+    diagonal = hessian.problem.ridge + shift
+    step, needed = solve_definite(
+        lambda v: hessian.with_diagonal(diagonal, v),
         -gradient,
-        shift=0.0,
-        metric=EUCLIDEAN,
-        preconditioner=preconditioners.of(hessian, shift),
+        preconditioners.of(hessian, diagonal),
         tolerance=_TOLERANCE,
         max_iterations=_MAX_PRODUCTS,
         may_stop=may_stop,
-        stride=1 if gradient.is_cpu else _STRIDE,
+        expected=None if gradient.is_cpu else preconditioners.last_products,
     )
-    preconditioners.spend(hessian.products)
-    legs = path.legs[:-1] if path.indefinite and len(path.legs) > 1 else path.legs
-    return sum(legs[1:], legs[0])
+    preconditioners.spend(needed)
+    return step
 
 
 def _factorized(hessian: SampledHessian, gradient: Tensor, shift: Tensor) -> Tensor:

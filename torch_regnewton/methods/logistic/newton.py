@@ -113,9 +113,11 @@ class LogisticNewton:
         precision = 1 / (total * scale + ridge)
         if self._sampler is None or not self._sampler.suits(precision):
             self._sampler = Sampler(data, precision)
-        directions, doubt, barrier = float(scale @ precision), min(1.0, tuning.doubt), 0.0
-        if problem.lasso is not None:  # only the support counts, and what may join it
-            directions *= min(1.0, 0.05 + 4 * int(self.x.count_nonzero()) / len(self.x))
+        directions, doubt, barrier = 0.0, min(1.0, tuning.doubt), 0.0
+        if not self._sampler.takes_all:
+            directions = float(scale @ precision)
+            if problem.lasso is not None:  # only the support counts, and what may join it
+                directions *= min(1.0, 0.05 + 4 * int(self.x.count_nonzero()) / len(self.x))
         if data.blocks.is_sparse and tuning.draws:
             barrier = _BARRIER * doubt * abs(self.reading.value) / data.blocks.height
         rate = tuning.detail * (directions + _FEWEST_TERMS / total)
