@@ -3,6 +3,7 @@
 from .geometry import Entropy, Metric, Scaling
 from .monitor.report import StepReport
 from .monitor.tensorboard import TensorBoardLogger
+from .monitor.warnings import RegNewtonWarning
 from .optim.accelerated_cubic import AcceleratedCubicNewton
 from .optim.accelerated_regularized import AcceleratedRegNewton
 from .optim.cubic import CubicNewton
@@ -28,6 +29,7 @@ __all__ = [
     "PathFollowingNewton",
     "Prox",
     "RegNewton",
+    "RegNewtonWarning",
     "Scaling",
     "Simplex",
     "StepReport",

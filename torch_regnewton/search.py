@@ -7,53 +7,65 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Trial:
-    """One trial point x + s, for a search to judge. Norms are the geometry's.
+    """A step s from x that is on trial, for a search of your own to judge.
 
-    A search returns whether to accept it, and the H to try next: at this point after a
-    rejection, at the next point otherwise. A non-finite trial is rejected whatever it says.
-    Set its attribute `refine = True` to get what "auto" gets: a fitted norm, solves that are only
-    as exact as they need be, and improved trial points.
+    A search returns whether to accept it, and the H to try next: at this point after a rejection,
+    and at the next point otherwise. A trial whose loss is not finite is rejected whatever it says.
+    Set the function's attribute `refine = True` to get what `"auto"` gets: a fitted norm, solves
+    that are only as exact as they need be, and improved trial points.
 
-    >>> import torch
-    >>> from torch_regnewton import CubicNewton
-    >>> def triple(trial):
-    ...     accept = trial.new_loss <= trial.model_loss
-    ...     return accept, trial.H / 3 if accept else trial.H * 3
-    >>> x = torch.full((2,), 3.0, requires_grad=True)
-    >>> CubicNewton([x], search=triple).minimize(lambda: (x - 1).cosh().sum()).converged
-    True
+    Attributes:
+        H: The H that gave this step.
+        first_H: The H of the first trial at this point.
+        attempt: How many trials at this point were rejected before.
+        loss: The objective F at x.
+        change: F(x + s) − F(x), or inf. Where rounding hides it, it is taken from the gradients.
+        quadratic_change: What the quadratic model predicted for `change`.
+        step_norm: ‖s‖, in the geometry's norm.
+        grad_norm: ‖g‖* at x, in the dual norm.
+        new_grad_norm: The same at x + s.
+        gradient_error: ‖g₊ − g − Gs‖*: how far the new gradient is from its prediction.
+        damping: λ in (G + λB)s = −g.
+        curvature: sᵀGs/‖s‖², the curvature along the step.
+        min_curvature: The least curvature that the solver met.
+        residual: What an inexact solve left of (G + λB)s + g.
+        cubic: Whether λ = H‖s‖/2, as in `CubicNewton`, and not √(H‖g‖*/3).
+
+    Examples:
+        >>> import torch
+        >>> from torch_regnewton import CubicNewton
+        >>> def triple(trial):
+        ...     accept = trial.new_loss <= trial.model_loss
+        ...     return accept, trial.H / 3 if accept else trial.H * 3
+        >>> x = torch.full((2,), 3.0, requires_grad=True)
+        >>> CubicNewton([x], search=triple).minimize(lambda: (x - 1).cosh().sum()).converged
+        True
     """
 
     H: float
     first_H: float
-    """The H of the first trial at this point."""
     attempt: int
-    """How many trials at this point were rejected before."""
     loss: float
     change: float
-    """F(x + s) − F(x); inf if not finite. Taken from gradients where rounding hides it."""
     quadratic_change: float
-    """What the quadratic model predicted for `change`."""
     step_norm: float
     grad_norm: float
     new_grad_norm: float
     gradient_error: float
-    """‖g₊ − g − Gs‖*."""
     damping: float
     curvature: float
-    """sᵀGs/‖s‖²."""
     min_curvature: float
     residual: float
-    """What an inexact solve left of (G + λB)s + g."""
     cubic: bool
-    """λ = H‖s‖/2, as opposed to λ = √(H‖g‖*/3)."""
 
     @property
     def new_loss(self) -> float:
+        """F(x + s). Near the optimum, `change` keeps more digits."""
         return self.loss + self.change
 
     @property
     def model_change(self) -> float:
+        """What the cubic model predicted for `change`."""
         r = self.step_norm
         return self.quadratic_change + self.H * r * r * r / 6
 

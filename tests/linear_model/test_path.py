@@ -18,10 +18,9 @@ from sklearn.linear_model import LogisticRegression as Reference
 from sklearn.preprocessing import PolynomialFeatures
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torch_regnewton import TensorBoardLogger
+from torch_regnewton import RegNewtonWarning, TensorBoardLogger
 from torch_regnewton.curvature.logistic import blocks
 from torch_regnewton.linear_model import layout, logistic_path
-from torch_regnewton.monitor.warnings import RegNewtonWarning
 
 X, y = classification(200, 6, 3)
 

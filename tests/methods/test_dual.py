@@ -16,10 +16,9 @@ from hypothesis import strategies as st
 from references import norm, solve_inequality, unconstrained
 from scipy.optimize import linprog
 
-from torch_regnewton import L1, Ball, Box, DualNewton, Simplex
+from torch_regnewton import L1, Ball, Box, DualNewton, RegNewtonWarning, Simplex
 from torch_regnewton.linalg import operator as limits
 from torch_regnewton.linalg.gmres import Gmres
-from torch_regnewton.monitor.warnings import RegNewtonWarning
 from torch_regnewton.prox import Penalty
 from torch_regnewton.subproblem.variational import VariationalModel
 

@@ -1,8 +1,11 @@
 """A program written against a release keeps working."""
 
 import inspect
+import re
 import subprocess
 import sys
+
+import pytest
 
 import torch_regnewton
 from torch_regnewton import linear_model
@@ -51,7 +54,7 @@ def arguments(function):
 
 
 def test_exported_names_and_arguments():
-    assert set(torch_regnewton.__all__) == {*SIGNATURES, "Prox"}
+    assert set(torch_regnewton.__all__) == {*SIGNATURES, "Prox", "RegNewtonWarning"}
     assert {name: arguments(getattr(torch_regnewton, name)) for name in SIGNATURES} == SIGNATURES
     for name in ("RegNewton", "CubicNewton", *OPTIMIZERS):
         kind = getattr(torch_regnewton, name)
@@ -79,9 +82,34 @@ def test_linear_model_names_and_arguments():
     }
 
 
-def test_every_export_has_an_example():
-    exports = [getattr(torch_regnewton, name) for name in torch_regnewton.__all__]
-    assert [export for export in exports if ">>>" not in export.__doc__] == []
+EXPORTS = [
+    getattr(package, name)
+    for package in (torch_regnewton, linear_model)
+    for name in package.__all__
+]
+METHODS = [
+    torch_regnewton.RegNewton.step,
+    torch_regnewton.RegNewton.minimize,
+    torch_regnewton.RegNewton.watch,
+]
+
+
+@pytest.mark.parametrize("public", EXPORTS + METHODS, ids=lambda public: public.__name__)
+def test_help_explains_each_argument_and_has_an_example(public):
+    text = inspect.getdoc(public)
+    assert "Examples:\n    >>>" in text
+    if public not in (torch_regnewton.Prox, torch_regnewton.RegNewtonWarning):
+        names = [name for name in inspect.signature(public).parameters if name != "self"]
+        assert re.findall(r"^    (\w*[^\W_]): \S", text, re.M) == names
+
+
+def test_a_class_keeps_its_own_description_of_a_shared_argument():
+    assert '"gmres"' in torch_regnewton.DualNewton.__doc__
+    assert '"cg"' not in torch_regnewton.DualNewton.__doc__
+
+
+def test_it_imports_without_docstrings():
+    subprocess.run([sys.executable, "-OO", "-c", "import torch_regnewton"], check=True)
 
 
 def test_importing_loads_nothing_heavy():

@@ -11,16 +11,22 @@ from ..linalg.portable import cholesky_solve
 
 
 class Metric:
-    """The norms ‖s‖² = sᵀBs and ‖g‖*² = gᵀB⁻¹g (Doikov and Nesterov 2023, examples 1 and 2).
+    """Measures a step s as √(sᵀBs), for a positive definite matrix B of your choice.
 
-    B ≻ 0 acts on all parameters, flattened and joined in order. Give it as a matrix, as a
-    diagonal, or as two callables: `apply` for v ↦ Bv and `solve` for g ↦ B⁻¹g.
+    Choose B to resemble the Hessian (Doikov and Nesterov 2023, examples 1 and 2). It acts on all
+    trainable parameters, flattened and joined in order.
 
-    >>> v = torch.tensor([1.0, 2.0], device="cpu")
-    >>> Metric(torch.tensor([9.0, 4.0], device="cpu")).norm(v)
-    5.0
-    >>> Metric(apply=lambda v: 5 * v, solve=lambda g: g / 5).dual_norm(v)
-    1.0
+    Args:
+        B: The matrix, or a vector for its diagonal. Leave it out to give two functions.
+        solve: The function g ↦ B⁻¹g.
+        apply: The function v ↦ Bv.
+
+    Examples:
+        >>> from torch_regnewton import RegNewton
+        >>> x, units = torch.zeros(2, requires_grad=True), torch.tensor([0.01, 100.0])
+        >>> optimizer = RegNewton([x], geometry=Metric(units**2))
+        >>> optimizer.minimize(lambda: (units * x - 1).cosh().sum()).converged
+        True
     """
 
     sigma = 1.0

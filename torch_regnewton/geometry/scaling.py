@@ -11,13 +11,22 @@ from .metric import estimate_diagonal
 
 
 class Entropy:
-    """d(x) = δΣ(xᵢ + δ)·ln(xᵢ + δ) on the simplex (Doikov and Nesterov 2023, example 3).
+    """Damps steps on the simplex by a smoothed entropy (Doikov and Nesterov 2023, example 3).
 
-    Steps are measured in ℓ₁ and gradients in ℓ∞, and σ = δ/(1 + nδ). Every parameter needs
-    `prox=Simplex()`; over m simplices, σ = δ/(m + nδ).
+    The scaling function is d(x) = δΣ(xᵢ + δ)·ln(xᵢ + δ). Steps are measured in ℓ₁ and gradients in
+    ℓ∞. Every parameter needs `prox=Simplex()`.
 
-    >>> Entropy(0.1).dual_norm(torch.tensor([1.0, -3.0], device="cpu"))
-    3.0
+    Args:
+        delta: A small δ damps small entries more than large ones, and a large δ damps all alike.
+            One over the number of entries lies between.
+
+    Examples:
+        >>> from torch_regnewton import RegNewton, Simplex
+        >>> x, counts = torch.full((2,), 0.5, requires_grad=True), torch.tensor([1.0, 3.0])
+        >>> optimizer = RegNewton([x], prox=Simplex(), geometry=Entropy(0.1))
+        >>> _ = optimizer.minimize(lambda: -counts @ x.log())
+        >>> x.detach()
+        tensor([0.2500, 0.7500])
     """
 
     def __init__(self, delta: float) -> None:
@@ -51,16 +60,23 @@ class Entropy:
 
 
 class Scaling:
-    """Your own scaling function d, whose Bregman distance regularizes the step.
+    """Damps steps by the Bregman distance of a scaling function d of your own.
 
-    `function` maps the flat vector of all parameters to a scalar, and autograd differentiates it
-    twice. On the feasible set it should satisfy sigma·‖h‖² ≤ hᵀ∇²d·h ≤ ‖h‖² in the ℓₚ norm with
-    p = `norm` (Doikov and Nesterov 2023, 5 and 6).
+    The method's guarantees need sigma·‖h‖² ≤ hᵀ∇²d·h ≤ ‖h‖² on the feasible set (Doikov and
+    Nesterov 2023, 5 and 6).
 
-    >>> geometry = Scaling(lambda x: (x @ x / 2 + x.cosh().log().sum()) / 2, sigma=0.5)
-    >>> x = torch.zeros(1, device="cpu")
-    >>> round(geometry.bregman(x, x + 1)[0], 4)
-    0.4669
+    Args:
+        function: d, from the flat vector of all parameters to a scalar. Autograd differentiates it
+            twice.
+        sigma: The constant of strong convexity in that inequality.
+        norm: The p of the ℓₚ norm in that inequality.
+
+    Examples:
+        >>> from torch_regnewton import RegNewton
+        >>> geometry = Scaling(lambda v: (v @ v / 2 + v.cosh().log().sum()) / 2, sigma=0.5)
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> RegNewton([x], geometry=geometry).minimize(lambda: (x - 1).cosh().sum()).converged
+        True
     """
 
     def __init__(

@@ -10,6 +10,7 @@ from sklearn.model_selection import check_cv
 from torch import Tensor
 
 from ..optim.arguments import check_count
+from ..optim.descriptions import other_arguments_as_in
 from .arguments import check_Cs
 from .classifier import LinearClassifier, on_host
 from .estimator import LogisticRegression
@@ -18,6 +19,7 @@ from .table import Table
 from .watcher import Watcher
 
 
+@other_arguments_as_in(LogisticRegression)
 class LogisticRegressionCV(LinearClassifier):
     """`LogisticRegression` with the C, and the `l1_ratio`, that score best on held-out folds.
 
@@ -29,17 +31,22 @@ class LogisticRegressionCV(LinearClassifier):
         refit: Fit all rows at the best penalty. Otherwise, average each fold's best fit.
         use_legacy_attributes: False gives `C_`, `l1_ratio_`, `scores_`, `coefs_paths_` and
             `n_iter_` the plainer shapes that scikit-learn has under the same flag.
-
-    The other arguments are `LogisticRegression`'s. A logger also gets each fit's `C` and `score`.
+        logger: Called with a report after each iteration. The reports also have each fit's `C` and
+            `score`.
 
     Attributes:
-        C_, l1_ratio_, Cs_, l1_ratios_, scores_, coefs_paths_: As scikit-learn's, beside those of
-            `LogisticRegression`.
+        C_: The best C. The attributes of `LogisticRegression` are those of the fit there.
+        l1_ratio_: The best share of the L1 penalty.
+        Cs_: The values of C that were tried.
+        l1_ratios_: The shares that were tried.
+        scores_: The score of each fold and penalty.
+        coefs_paths_: The weights of each fold and penalty.
 
-    >>> from sklearn.datasets import load_wine
-    >>> model = LogisticRegressionCV(Cs=[1e-6, 1.0], cv=3).fit(*load_wine(return_X_y=True))
-    >>> model.C_.tolist()
-    [1.0, 1.0, 1.0]
+    Examples:
+        >>> from sklearn.datasets import load_wine
+        >>> model = LogisticRegressionCV(Cs=[1e-6, 1.0], cv=3).fit(*load_wine(return_X_y=True))
+        >>> model.C_.tolist()
+        [1.0, 1.0, 1.0]
     """
 
     def __init__(
@@ -73,7 +80,14 @@ class LogisticRegressionCV(LinearClassifier):
         self.use_legacy_attributes, self.device, self.logger = use_legacy_attributes, device, logger
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """`groups` goes to the splitter. If it raises, the estimator is as it was."""
+        """Choose the penalty and fit, and return the estimator. If it raises, that is as it was.
+
+        Args:
+            X: An array, a tensor, a sparse matrix or a DataFrame, of shape (rows, features).
+            y: A label of any kind for each row.
+            sample_weight: A weight for each row.
+            groups: A group for each row, which goes to the splitter.
+        """
         Cs, ratios, settings = self._grid(), self._ratios(), self._settings()
         with self._kept_whole():
             X, y, weights = self._read(X, y, sample_weight)

@@ -15,31 +15,42 @@ from .table import Table
 
 
 class LogisticRegression(LinearClassifier):
-    """Minimizes C·Σ weight·cross-entropy + (1 − l1_ratio)·‖W‖²/2 + l1_ratio·‖W‖₁, with a free bias.
+    """scikit-learn's `LogisticRegression`, fitted by Newton's method. Features need no scaling.
 
-    X may be an array, a tensor, a sparse matrix or a DataFrame, and y may hold any labels.
+    It minimizes C·Σ weight·cross-entropy + (1 − l1_ratio)·‖W‖²/2 + l1_ratio·‖W‖₁, with a free bias.
 
     Args:
-        penalty: The older form of `l1_ratio` and `C`: "l2", "l1", "elasticnet", or None for none.
+        penalty: The older form of `l1_ratio` and `C`: `"l2"`, `"l1"`, `"elasticnet"`, or None for
+            no penalty.
         C: The inverse strength of the penalty; `inf` for none.
         l1_ratio: The share of the L1 penalty, from 0 to 1.
+        dual: Accepted, and without effect.
         tol: How far the fit may end above the least objective, relative to that.
         fit_intercept: Without it, the bias is zero.
-        class_weight: A dict from labels to weights, or "balanced".
-        max_iter: The most Newton iterations.
+        intercept_scaling: Accepted, and without effect: the bias is never penalized.
+        class_weight: A dict from labels to weights, or `"balanced"`.
+        random_state: Accepted, and without effect.
+        solver: Accepted, and without effect.
+        max_iter: The most Newton iterations of one fit.
         verbose: Show a progress bar.
         warm_start: Start from the last fit, if it had the same shape.
+        n_jobs: Accepted, and without effect.
         device: Where to compute; by default where X is.
         logger: Called with a report after each iteration, as a `TensorBoardLogger` is.
         process_group: Each of its ranks passes its own rows, and all get the same fit.
-        solver, dual, intercept_scaling, random_state, n_jobs: Accepted, and without effect.
 
     Attributes:
-        classes_, coef_, intercept_, n_iter_, n_features_in_, feature_names_in_: As scikit-learn's.
+        classes_: The labels, sorted.
+        coef_: The weights: a row for each class, or one row for two classes.
+        intercept_: The bias of each such row.
+        n_iter_: The Newton iterations that the fit took.
+        n_features_in_: The number of columns of X.
+        feature_names_in_: Their names, if X had any.
 
-    >>> model = LogisticRegression(C=10).fit([[0.0], [1.0], [2.0], [3.0]], list("aabb"))
-    >>> model.predict([[0.5], [2.5]]).tolist()
-    ['a', 'b']
+    Examples:
+        >>> model = LogisticRegression(C=10).fit([[0.0], [1.0], [2.0], [3.0]], list("aabb"))
+        >>> model.predict([[0.5], [2.5]]).tolist()
+        ['a', 'b']
     """
 
     def __init__(
@@ -71,7 +82,13 @@ class LogisticRegression(LinearClassifier):
         self.process_group = process_group
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to the rows of X. If it raises, the estimator is as it was."""
+        """Fit to the rows of X, and return the estimator. If it raises, that is as it was.
+
+        Args:
+            X: An array, a tensor, a sparse matrix or a DataFrame, of shape (rows, features).
+            y: A label of any kind for each row.
+            sample_weight: A weight for each row.
+        """
         C = math.inf if self.penalty is None else check_C(self.C)
         l1_ratio, settings = self._l1_ratio(self.l1_ratio), self._settings(self.process_group)
         ranks = Ranks.given(self.process_group)

@@ -17,14 +17,26 @@ from .watcher import watching
 
 @dataclass(frozen=True)
 class LogisticFit:
-    """One fit of `logistic_path`. Its tensors are its own, on the device of X."""
+    """One fit of `logistic_path`. Its tensors are its own, on the device of X.
+
+    Attributes:
+        C: The inverse strength of its penalty.
+        weight: Of shape (classes, features), also for two classes.
+        bias: One number for each class.
+        report: That of the last iteration, but `step`, `hvps` and `seconds` count the whole fit,
+            and `grad_norm` is from before the iteration.
+
+    Examples:
+        >>> X, y = torch.tensor([[0.0], [1.0], [2.0], [3.0]]), torch.tensor([0, 0, 1, 1])
+        >>> (fit,) = logistic_path(X, y, [10.0])
+        >>> fit.to_linear()(X).argmax(1).tolist()
+        [0, 0, 1, 1]
+    """
 
     C: float
     weight: Tensor
-    """Of shape (classes, features), also for two classes."""
     bias: Tensor
     report: StepReport
-    """Of the last iteration, but `step`, `hvps` and `seconds` count the whole fit."""
 
     def to_linear(self) -> nn.Linear:
         """A layer whose outputs are the logits."""
@@ -66,9 +78,13 @@ def logistic_path(
         logger: Called with a report after each iteration, as a `TensorBoardLogger` is.
         progress: Show a progress bar.
 
-    >>> X, y = torch.tensor([[0.0], [1.0], [2.0], [3.0]]), torch.tensor([0, 1, 0, 1])
-    >>> [(fit.C, round(fit.report.loss, 2)) for fit in logistic_path(X, y, [0.01, 100])]
-    [(0.01, 0.69), (100.0, 0.59)]
+    Returns:
+        An iterator with one fit for each C. The input is checked at once.
+
+    Examples:
+        >>> X, y = torch.tensor([[0.0], [1.0], [2.0], [3.0]]), torch.tensor([0, 1, 0, 1])
+        >>> [(fit.C, round(fit.report.loss, 2)) for fit in logistic_path(X, y, [0.01, 100])]
+        [(0.01, 0.69), (100.0, 0.59)]
     """
     Cs, l1_ratio = check_Cs(Cs), check_l1_ratio(l1_ratio)
     loggers, progress = check_loggers(logger), check_flag("progress", progress)

@@ -9,43 +9,53 @@ from dataclasses import dataclass
 class StepReport:
     """What one step did, in plain Python values, for loggers and `optimizer.report`.
 
-    >>> import torch
-    >>> from torch_regnewton import RegNewton
-    >>> x = torch.zeros(2, requires_grad=True)
-    >>> reports = []
-    >>> _ = RegNewton([x], logger=reports.append).minimize(lambda: (x - 1).square().sum())
-    >>> reports[0].step, reports[-1].status
-    (1, 'converged')
+    Attributes:
+        step: Counts from 1.
+        loss: The whole objective after the step, with weight decay and penalties.
+        grad_norm: The norm of the gradient there; with a `prox`, of the shortest subgradient.
+        step_norm: How far the parameters moved. Both norms are Euclidean unless you gave a
+            geometry.
+        H: The estimate of the Hessian's Lipschitz constant in the step's last iteration, relative
+            to the norm in use.
+        damping: That iteration's λ in (G + λB)s = −g. A larger one means a more cautious step.
+        trials: How many values of H that iteration tried. All but the last were rejected.
+        hvps: The Hessian-vector products of the whole step. A matrix that the logistic solver forms
+            counts as one.
+        closure_calls: The closure calls of the whole step.
+        min_curvature: The least curvature that the solver met, relative to B. Negative means that
+            the loss is not convex here. NaN if it did not look, as in a secant step.
+        seconds: The wall time of the whole step.
+        status: `"running"`, `"converged"`, `"stalled"`, `"unbounded"` or, from `minimize`,
+            `"max_steps"`.
+        converged: Whether `status` is `"converged"`.
+        curvature: What the last iteration took for the Hessian: `"secant"`, `"hessian"`,
+            `"gauss-newton"`, `"linear"` (that of one linear layer), `"differences"` or
+            `"minibatch"`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_regnewton import RegNewton
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> reports = []
+        >>> _ = RegNewton([x], logger=reports.append).minimize(lambda: (x - 1).square().sum())
+        >>> reports[0].step, reports[-1].status
+        (1, 'converged')
     """
 
     step: int
-    """Counts from 1."""
     loss: float
-    """The whole objective after the step, weight decay and penalties included."""
     grad_norm: float
-    """Of the gradient after the step; with a penalty, of the least-norm subgradient."""
     step_norm: float
-    """How far the parameters moved."""
     H: float
-    """The estimate of the Hessian's Lipschitz constant that the step used."""
     damping: float
-    """λ in (G + λB)s = −g."""
     trials: int
-    """Values of H that the step's last iteration tried; all but the last were rejected."""
     hvps: int
-    """Hessian-vector products of this step."""
     closure_calls: int
-    """Closure calls of this step."""
     min_curvature: float
-    """The least curvature that the solver met, relative to B; NaN if it did not look."""
     seconds: float
-    """Wall time of this step."""
     status: str
-    """One of "running", "converged", "stalled", "unbounded" or, from `minimize`, "max_steps"."""
     converged: bool
     curvature: str = "hessian"
-    """What the step's last iteration took for G: "secant", "hessian", "gauss-newton", "linear"
-    (the tuned path), "differences" or "minibatch"."""
 
 
 @dataclass(frozen=True)

@@ -35,14 +35,18 @@ _LAYOUT = {
 class TensorBoardLogger:
     """Writes each field of a `StepReport` as the scalar `regnewton/<field>`.
 
-    Takes a directory, or a `SummaryWriter` that you already have and that stays yours to close.
-    The Custom Scalars tab gets a ready layout.
+    Pass it as an optimizer's `logger`. TensorBoard's Custom Scalars tab gets a ready layout.
 
-    >>> import tempfile, torch
-    >>> from torch_regnewton import RegNewton
-    >>> x = torch.zeros(2, requires_grad=True)
-    >>> with tempfile.TemporaryDirectory() as folder, TensorBoardLogger(folder) as logger:
-    ...     _ = RegNewton([x], logger=logger).minimize(lambda: (x - 1).square().sum())
+    Args:
+        log_dir_or_writer: A directory, or a `SummaryWriter` that you already have. That one stays
+            yours to close.
+
+    Examples:
+        >>> import tempfile, torch
+        >>> from torch_regnewton import RegNewton
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> with tempfile.TemporaryDirectory() as folder, TensorBoardLogger(folder) as logger:
+        ...     _ = RegNewton([x], logger=logger).minimize(lambda: (x - 1).square().sum())
     """
 
     def __init__(self, log_dir_or_writer: Any) -> None:

@@ -4,7 +4,14 @@ import warnings
 
 
 class RegNewtonWarning(UserWarning):
-    """Something worth knowing that does not stop the run."""
+    """The category of this package's warnings, for filters that hide or raise them.
+
+    Examples:
+        >>> import torch
+        >>> from torch_regnewton import RegNewton
+        >>> with warnings.catch_warnings(action="ignore", category=RegNewtonWarning):
+        ...     optimizer = RegNewton([torch.zeros(1, requires_grad=True)], lr=0.001)
+    """
 
 
 def warn(message: str) -> None:

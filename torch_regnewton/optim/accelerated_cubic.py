@@ -18,6 +18,7 @@ from ..methods.restarts import with_restarts
 from ..methods.schedule import Schedule
 from ..monitor.report import Logger
 from ..objective.point import Point
+from .accelerated_regularized import AcceleratedRegNewton
 from .arguments import (
     RestartOptions,
     check_H,
@@ -26,6 +27,7 @@ from .arguments import (
     geometry_for,
 )
 from .base import NewtonOptimizer
+from .descriptions import other_arguments_as_in
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,21 +35,31 @@ class AcceleratedCubicOptions(RestartOptions):
     schedule: Schedule | None = None
 
 
+@other_arguments_as_in(AcceleratedRegNewton)
 class AcceleratedCubicNewton(NewtonOptimizer):
-    """Accelerated cubic Newton for convex losses (Nesterov 2006, 4.12).
+    """`CubicNewton` with momentum, for convex losses on the full batch.
+
+    With the cubic step T, the iteration of Nesterov 2006 (4.12) is
 
         sₖ = sₖ₋₁ − ½k(k+1)∇f(xₖ),    vₖ = π_27L(sₖ),    xₖ₊₁ = T_5L((k·xₖ + 3vₖ)/(k + 3))
 
-    T is the cubic step, and F(xₖ) − F* ≤ 54L‖x₀ − x*‖³/(k(k+1)(k+2)). `H` fixes L, which is
-    otherwise searched for. It restarts whenever the momentum would raise the loss.
-    Given `H`, `strong_convexity` and a `lower_bound` on the loss, it restarts instead on the
-    multi-stage schedule of Dvurechensky and Nesterov 2018 (5.8).
+    and the error after k steps is at most 54L‖x₀ − x*‖³/(k(k+1)(k+2)).
 
-    >>> import torch
-    >>> x = torch.tensor([30.0, -40.0], requires_grad=True)
-    >>> report = AcceleratedCubicNewton([x]).minimize(lambda: (1 + (x - 2) ** 2).sqrt().sum())
-    >>> report.converged, x.detach()
-    (True, tensor([2., 2.]))
+    Args:
+        restart: Drop the momentum whenever it would raise the loss. False, with `H`, gives the
+            paper's iterates.
+        strong_convexity: A lower bound on the Hessian's eigenvalues. With `H` and `lower_bound`,
+            restarts follow the schedule of Dvurechensky and Nesterov 2018 (5.8).
+        lower_bound: Any number below the least loss, for that schedule.
+        solver: How the step is computed. `"lanczos"` needs only Hessian-vector products. `"dense"`
+            forms the matrix and is exact, for up to 4,096 parameters. `"auto"` chooses by size.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.tensor([30.0, -40.0], requires_grad=True)
+        >>> report = AcceleratedCubicNewton([x]).minimize(lambda: (1 + (x - 2) ** 2).sqrt().sum())
+        >>> report.converged, x.detach()
+        (True, tensor([2., 2.]))
     """
 
     _State = AcceleratedCubicState

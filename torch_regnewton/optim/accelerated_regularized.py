@@ -16,24 +16,35 @@ from ..monitor.report import Logger
 from ..objective.point import Point
 from .arguments import RestartOptions, check_H, check_loggers, geometry_for
 from .base import NewtonOptimizer
+from .descriptions import other_arguments_as_in
+from .regularized import RegNewton
 
 
+@other_arguments_as_in(RegNewton)
 class AcceleratedRegNewton(NewtonOptimizer):
-    """Contracting proximal Newton for convex losses (Doikov and Nesterov 2023, 46).
+    """`RegNewton` with momentum, for convex losses on the full batch.
+
+    It is the contracting proximal method of Doikov and Nesterov 2023 (46), whose error after k
+    steps is O(1/k³). With φ(v) = ⅔‖v − x₀‖³ and the penalty ψ,
 
         bₖ = k²/(9L),    Bₖ = Σbᵢ,    xₖ₊₁ = (bₖ₊₁vₖ₊₁ + Bₖxₖ)/Bₖ₊₁
         vₖ₊₁ = argmin Bₖ₊₁f((bₖ₊₁v + Bₖxₖ)/Bₖ₊₁) + bₖ₊₁ψ(v) + β_φ(vₖ; v)
 
-    with φ(v) = ⅔‖v − x₀‖³. Each step finds v by a few steps of RegNewton, and the rate is
-    O(1/k³). `H` fixes L, which otherwise falls while v is easy to find. It restarts when the
-    gradient has shrunk tenfold or the loss would rise. With `restart=False` it finds v to
-    rounding.
+    Each step finds v by a few steps of `RegNewton`.
 
-    >>> import torch
-    >>> x = torch.tensor([30.0, -40.0], requires_grad=True)
-    >>> report = AcceleratedRegNewton([x]).minimize(lambda: (1 + (x - 2) ** 2).sqrt().sum())
-    >>> report.converged, x.detach()
-    (True, tensor([2., 2.]))
+    Args:
+        H: Fixes L, the Hessian's Lipschitz constant. By default L is adjusted as the run goes.
+        restart: Drop the momentum when the gradient has shrunk tenfold or the loss would rise, and
+            find v only roughly. False finds v to rounding, as the rate needs.
+        geometry: How the length of a step is measured: `"euclidean"` or a `Metric`. `"auto"` fits a
+            norm to the parameters' scales, but is Euclidean if `H` is given.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.tensor([30.0, -40.0], requires_grad=True)
+        >>> report = AcceleratedRegNewton([x]).minimize(lambda: (1 + (x - 2) ** 2).sqrt().sum())
+        >>> report.converged, x.detach()
+        (True, tensor([2., 2.]))
     """
 
     _State = AcceleratedRegularizedState

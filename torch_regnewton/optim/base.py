@@ -67,9 +67,24 @@ class NewtonOptimizer(PersistentOptimizer):
 
     @never_compiled
     def step(self, closure: Closure | None = None) -> Any:
-        """Take one accepted step, and return what the closure's first call returned.
+        """Take one step. After any exception, parameters and state are those of the last step.
 
-        After any exception, parameters and state are those of the last accepted step.
+        Args:
+            closure: Computes the loss and returns it. It may call `backward()`, as for LBFGS, but
+                need not. It is called several times, so fetch a new batch outside it. Inside
+                `watch()`, leave it out.
+
+        Returns:
+            What the closure's first call returned. The loss after the step is `report.loss`.
+
+        Examples:
+            >>> from torch_regnewton import RegNewton
+            >>> x = torch.zeros(2, requires_grad=True)
+            >>> optimizer = RegNewton([x])
+            >>> optimizer.step(lambda: (x - 1).square().sum()).item()
+            2.0
+            >>> optimizer.report.loss < 2
+            True
         """
         if closure is not None and not callable(closure):
             raise messages.not_callable(closure)
@@ -94,9 +109,23 @@ class NewtonOptimizer(PersistentOptimizer):
         gtol: float | None = None,
         progress: bool = False,
     ) -> StepReport:
-        """Step until `grad_norm <= gtol`, by default until the dtype allows no more.
+        """Step until the run has converged. It is faster than a loop of `step` calls.
 
-        Returns the last report, and warns with the cause if the run did not converge.
+        Args:
+            closure: As for `step`. It must compute the same loss throughout.
+            max_steps: The most steps to take.
+            gtol: Stop once `report.grad_norm` is at most this. By default the run goes on until
+                only rounding error is left.
+            progress: Show a progress bar.
+
+        Returns:
+            The last step's report. If the run did not converge, a warning gives the cause.
+
+        Examples:
+            >>> from torch_regnewton import RegNewton
+            >>> x = torch.zeros(2, requires_grad=True)
+            >>> RegNewton([x]).minimize(lambda: (x - 1).cosh().sum(), gtol=1e-4).status
+            'converged'
         """
         if not callable(closure):
             raise messages.not_callable(closure)

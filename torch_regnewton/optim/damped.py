@@ -2,22 +2,34 @@
 
 from ..methods.damped import DampedState, damped_step
 from .concordant import ConcordantNewton
+from .descriptions import other_arguments_as_in
+from .regularized import RegNewton
 
 
+@other_arguments_as_in(RegNewton)
 class DampedNewton(ConcordantNewton):
-    """Damped Newton (Dvurechensky and Nesterov 2018, 2.12 and 4.2).
+    """Newton's method for log barriers and other self-concordant losses.
+
+    With the gradient g and the Hessian G, the step of Dvurechensky and Nesterov 2018 (2.12, 4.2) is
 
         ν = √(gᵀG⁻¹g),    x₊ = x − τG⁻¹g/(1 + Mν)
 
-    For a loss that is self-concordant with constant `M`; the default suits log barriers. With
-    `adaptive=False`, τ = 1. Otherwise each step tries twice the last τ and halves it as needed.
-    The step is shorter than 1/M in the local norm, so it stays inside a barrier's domain.
+    It is shorter than 1/M in the norm of G, so it stays inside a barrier's domain. G must be
+    positive definite.
 
-    >>> import torch
-    >>> x = torch.tensor([0.01, 5.0], requires_grad=True)
-    >>> report = DampedNewton([x]).minimize(lambda: (2 * x - x.log()).sum())
-    >>> report.converged, x.detach()
-    (True, tensor([0.5000, 0.5000]))
+    Args:
+        params: The tensors to train, or groups of them as dicts. A group may set its own `lr` and
+            `weight_decay`.
+        M: The loss's constant of self-concordance. The default suits log barriers.
+        adaptive: Try twice the last τ at each step, and halve it as needed. False keeps τ = 1.
+        prox: Must be None, since the method takes no penalty or constraint.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.tensor([0.01, 5.0], requires_grad=True)
+        >>> report = DampedNewton([x]).minimize(lambda: (2 * x - x.log()).sum())
+        >>> report.converged, x.detach()
+        (True, tensor([0.5000, 0.5000]))
     """
 
     _State = DampedState

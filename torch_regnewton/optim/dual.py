@@ -18,6 +18,8 @@ from ..objective.objective import Objective
 from ..objective.point import Point
 from .arguments import RestartOptions, check_flag, check_H, check_loggers
 from .base import NewtonOptimizer
+from .descriptions import other_arguments_as_in
+from .regularized import RegNewton
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,26 +27,38 @@ class DualOptions(RestartOptions):
     operator: bool
 
 
+@other_arguments_as_in(RegNewton)
 class DualNewton(NewtonOptimizer):
-    """Dual Newton for min-max problems and monotone operators (Nesterov 2006, 5.5).
+    """Newton's method for convex-concave games and monotone operators.
+
+    Let g be the loss's gradient, negated for the maximizing player. The iteration of Nesterov 2006
+    (5.5) is
 
         sₖ = sₖ₋₁ − g(xₖ),    vₖ = π_6L(sₖ),    xₖ₊₁ = T_5L(vₖ)
 
-    g is the gradient of the loss, negated in groups that set `maximize=True`. With
-    `operator=True` the closure returns g itself, one tensor per parameter. T solves the
-    variational inequality of g's linear model with a cubic regularizer. `H` fixes L, which is
-    otherwise searched for.
+    where T solves the variational inequality of g's linear model with a cubic regularizer.
 
-    With `restart=False` the parameters hold xₖ, and the guarantee is for `average()`. By default
-    the method starts afresh from xₖ or from the average once either has a residual no larger
-    than x₀'s. When that happens at every step, it is the quadratic finish x₊ = T(x) (5.11).
+    Args:
+        params: The tensors to train, or groups of them as dicts. A group with `"maximize": True`
+            raises the loss. A group may also set `lr`, `weight_decay` and `prox`.
+        H: Fixes L, the Lipschitz constant of g's Jacobian. By default L is searched for.
+        restart: Start afresh from xₖ or from the average, once either has a residual no larger than
+            the last start's. Near the solution every step does, and converges quadratically (5.11).
+            With False, the paper's guarantee holds for `average()`.
+        operator: Whether the closure returns g itself, one tensor for each parameter, in place of a
+            loss.
+        weight_decay: Adds (weight_decay/2)·‖p‖² to each player's own loss.
+        solver: How the step is computed. `"gmres"` needs only products with the Jacobian. `"dense"`
+            forms it, for up to 4,096 parameters. `"auto"` chooses by size.
+        tuned: Without effect here.
 
-    >>> import torch
-    >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
-    >>> optimizer = DualNewton([{"params": [x]}, {"params": [y], "maximize": True}])
-    >>> report = optimizer.minimize(lambda: ((x - 2) * (y + 3)).sum())
-    >>> report.converged, x.detach(), y.detach()
-    (True, tensor([2.]), tensor([-3.]))
+    Examples:
+        >>> import torch
+        >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> optimizer = DualNewton([{"params": [x]}, {"params": [y], "maximize": True}])
+        >>> report = optimizer.minimize(lambda: ((x - 2) * (y + 3)).sum())
+        >>> report.converged, x.detach(), y.detach()
+        (True, tensor([2.]), tensor([-3.]))
     """
 
     _State = DualState

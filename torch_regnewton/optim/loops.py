@@ -45,20 +45,22 @@ class AnyLoopOptimizer(NewtonOptimizer):
     def watch(self) -> Iterator[None]:
         """Inside it, `loss.backward(); optimizer.step()` trains without a closure.
 
-        Accumulation, clipping, a GradScaler and schedulers work as they do with Adam. Put it around
-        the whole loop, or around the call that starts a trainer. A closure is called once a step.
+        Put it around the whole loop, or around the call that starts a trainer. Accumulation,
+        clipping, a GradScaler and schedulers work as they do with Adam. A closure that is passed
+        anyway is called once a step.
 
-        >>> import torch
-        >>> from torch_regnewton import RegNewton
-        >>> x = torch.zeros(2, requires_grad=True)
-        >>> optimizer = RegNewton([x])
-        >>> with optimizer.watch():
-        ...     for _ in range(20):
-        ...         optimizer.zero_grad()
-        ...         (x - 1).cosh().sum().backward()
-        ...         optimizer.step()
-        >>> x.detach().round(decimals=3)
-        tensor([1., 1.])
+        Examples:
+            >>> import torch
+            >>> from torch_regnewton import RegNewton
+            >>> x = torch.zeros(2, requires_grad=True)
+            >>> optimizer = RegNewton([x])
+            >>> with optimizer.watch():
+            ...     for _ in range(20):
+            ...         optimizer.zero_grad()
+            ...         (x - 1).cosh().sum().backward()
+            ...         optimizer.step()
+            >>> x.detach().round(decimals=3)
+            tensor([1., 1.])
         """
         if self._live.watch is not None:
             yield

@@ -19,13 +19,14 @@ class Prox(Protocol):
 
     Both get a tensor of the parameter's shape, usually in float64.
 
-    >>> class NonNegativeL1:
-    ...     def value(self, x):
-    ...         return 0.1 * x.sum()
-    ...     def prox(self, x, step):
-    ...         return (x - 0.1 * step).clamp_min(0)
-    >>> isinstance(NonNegativeL1(), Prox)
-    True
+    Examples:
+        >>> class NonNegativeL1:
+        ...     def value(self, x):
+        ...         return 0.1 * x.sum()
+        ...     def prox(self, x, step):
+        ...         return (x - 0.1 * step).clamp_min(0)
+        >>> isinstance(NonNegativeL1(), Prox)
+        True
     """
 
     def value(self, x: Tensor) -> float | Tensor:

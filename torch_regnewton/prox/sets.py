@@ -14,10 +14,16 @@ from .term import Face, Term, beside, like, numbers, require_shape, unit_root
 class Box(Term):
     """The bounds lower ≤ x ≤ upper.
 
-    Each is a number, a tensor that broadcasts to the parameter, or None for no bound.
+    Args:
+        lower: A number, a tensor that broadcasts to the parameter, or None for no bound.
+        upper: The same for the other side.
 
-    >>> Box(lower=0).prox(torch.tensor([-1.0, 2.0], device="cpu"), step=1.0).tolist()
-    [0.0, 2.0]
+    Examples:
+        >>> from torch_regnewton import RegNewton
+        >>> x, target = torch.zeros(3, requires_grad=True), torch.tensor([3.0, 0.5, -2.0])
+        >>> _ = RegNewton([x], prox=Box(0, 1)).minimize(lambda: (x - target).square().sum() / 2)
+        >>> x.detach()
+        tensor([1.0000, 0.5000, 0.0000])
     """
 
     lower: float | Tensor | None = None
@@ -95,8 +101,15 @@ class Box(Term):
 class Ball(Term):
     """The constraint ‖x‖₂ ≤ radius, with the norm taken over all entries of the tensor.
 
-    >>> Ball(5.0).prox(torch.tensor([6.0, 8.0], device="cpu"), step=1.0).tolist()
-    [3.0, 4.0]
+    Args:
+        radius: The largest norm.
+
+    Examples:
+        >>> from torch_regnewton import RegNewton
+        >>> x, target = torch.zeros(3, requires_grad=True), torch.tensor([6.0, 0.0, 8.0])
+        >>> _ = RegNewton([x], prox=Ball(1.0)).minimize(lambda: (x - target).square().sum() / 2)
+        >>> x.detach()
+        tensor([0.6000, 0.0000, 0.8000])
     """
 
     radius: float
@@ -167,8 +180,12 @@ class Simplex(Term):
 
     The projection sorts the entries (Held, Wolfe and Crowder 1974).
 
-    >>> Simplex().prox(torch.tensor([1.0, 0.5, -1.0], device="cpu"), step=1.0).tolist()
-    [0.75, 0.25, 0.0]
+    Examples:
+        >>> from torch_regnewton import RegNewton
+        >>> x, target = torch.zeros(3, requires_grad=True), torch.tensor([1.0, 0.5, -1.0])
+        >>> _ = RegNewton([x], prox=Simplex()).minimize(lambda: (x - target).square().sum() / 2)
+        >>> x.detach()
+        tensor([0.7500, 0.2500, 0.0000])
     """
 
     is_simplex = True

@@ -10,13 +10,19 @@ from .term import Face, Term, beside, like, numbers, require_shape, unit_root
 
 @dataclass(eq=False)
 class L1(Term):
-    """The lasso penalty ψ(x) = Σ weightᵢ·|xᵢ| (Tibshirani 1996).
+    """The lasso penalty Σ weightᵢ·|xᵢ|, which sets entries to exactly zero (Tibshirani 1996).
 
-    `weight` is a number, or a tensor that broadcasts to the parameter. With the group's
-    `weight_decay` this is the elastic net.
+    With the group's `weight_decay` it is the elastic net.
 
-    >>> L1(1.0).prox(torch.tensor([3.0, 0.5, -2.0], device="cpu"), step=1.0).tolist()
-    [2.0, 0.0, -1.0]
+    Args:
+        weight: The strength: a number, or a tensor that broadcasts to the parameter.
+
+    Examples:
+        >>> from torch_regnewton import RegNewton
+        >>> x, target = torch.zeros(3, requires_grad=True), torch.tensor([3.0, 0.5, -2.0])
+        >>> _ = RegNewton([x], prox=L1(1.0)).minimize(lambda: (x - target).square().sum() / 2)
+        >>> x.detach()
+        tensor([ 2.,  0., -1.])
     """
 
     weight: float | Tensor
@@ -58,14 +64,19 @@ class L1(Term):
 
 @dataclass(eq=False)
 class GroupL1(Term):
-    """The group lasso penalty ψ(x) = weight·Σ ‖x‖₂, with norms along `dim` (Yuan and Lin 2006).
+    """The group lasso penalty weight·Σ ‖x‖₂, which zeroes whole slices (Yuan and Lin 2006).
 
-    On the weight of an `nn.Linear`, `dim=0` removes input features and `dim=1` removes outputs.
-    `dim` may be a tuple, and `weight` a tensor that broadcasts to `x.sum(dim, keepdim=True)`.
+    Args:
+        weight: The strength: a number, or a tensor that broadcasts to `x.sum(dim, keepdim=True)`.
+        dim: The dimension, or a tuple of them, along which each norm is taken. On the weight of an
+            `nn.Linear`, 0 removes input features and 1 removes outputs.
 
-    >>> x = torch.tensor([[6.0, 1.0], [8.0, 1.0]], device="cpu")
-    >>> GroupL1(5.0, dim=0).prox(x, step=1.0).tolist()
-    [[3.0, 0.0], [4.0, 0.0]]
+    Examples:
+        >>> from torch_regnewton import RegNewton
+        >>> x, target = torch.zeros(2, 2, requires_grad=True), torch.tensor([[6.0, 1], [8, 1]])
+        >>> _ = RegNewton([x], prox=GroupL1(5.0)).minimize(lambda: (x - target).square().sum() / 2)
+        >>> x.detach().round(decimals=3).tolist()
+        [[3.0, 0.0], [4.0, 0.0]]
     """
 
     weight: float | Tensor
