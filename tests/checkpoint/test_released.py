@@ -3,7 +3,7 @@
 import io
 import pickle
 import pickletools
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 
 import pytest
 import runs
@@ -32,7 +32,8 @@ def leaves(value):
 
 
 def assert_holds_all_of(saved, optimizer):
-    old = dict(saved["state"]["regnewton"], format_version=schema.FORMAT_VERSION)
+    old = saved["state"].get("regnewton") or saved_run(saved)
+    old = dict(old, format_version=schema.FORMAT_VERSION)
     if "linear" in old.get("findings", {}):  # format 1 has the opposite flag
         old["findings"] = {**old["findings"], "linear": not old["findings"]["linear"]}
     now = optimizer.state_dict()
@@ -61,36 +62,51 @@ def test_state_dicts_load_whole_and_converge(path):
         assert gradient_norm(loss, model.parameters(), 0.05) < 2e-8
 
 
-@pytest.mark.parametrize("how", ["pickle", "state_dict"])
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.pickle")), ids=lambda path: path.stem)
-def test_pickles_load_whole_and_converge(path, how):
-    name = path.stem.partition("-")[2]
+def test_pickles_and_their_state_dicts_load_whole_and_converge(path):
+    version, _, name = path.stem.partition("-")
     model, optimizer, reports, saved = pickle.loads(path.read_bytes())
-    # A pickle keeps its arguments, also those that were the defaults of its release.
-    searched = how == "pickle" and RUNS[name][0] in ("RegNewton", "CubicNewton")
-    twin, fresh, _ = runs.start(name, **({"curvature": "hessian"} if searched else {}))
-    if how == "state_dict":
-        twin.load_state_dict(model.state_dict())
-        fresh.load_state_dict(saved)
-        model, optimizer = twin, fresh
-    else:
-        # Release 1 turned `tuned` off where other arguments rule it out.
-        loose = dict.fromkeys(["geometry", "loggers", "tuned"])
-        assert optimizer._request().tuned == fresh._request().tuned
-        assert type(optimizer._options.geometry) is type(fresh._options.geometry)
-        assert vars(optimizer._options) | loose == vars(fresh._options) | loose
-    assert_holds_all_of(saved, optimizer)
-    assert repr(optimizer.report) == repr(reports[-1] if reports else None)
+    twin, fresh, _ = runs.start(name)
+    twin.load_state_dict(model.state_dict())
+    fresh.load_state_dict(saved)
+    last = reports[-1] if reports else None
+    untimed = replace(last, seconds=0.0) if last and version != "v1" else last
+    for each, report in (optimizer, last), (fresh, untimed):
+        assert_holds_all_of(saved, each)
+        assert repr(each.report) == repr(report)
 
-    X, y = runs.problem()
-    report = optimizer.minimize(cross_entropy(model, X, y), gtol=1e-3)
-    assert how == "state_dict" or reports[-1].step == report.step
-    reference = runs.start(name)[0]
+    # A pickle keeps its arguments, also those that were the defaults of its release.
+    other_defaults = version == "v1" and RUNS[name][0] in ("RegNewton", "CubicNewton")
+    alike = runs.start(name, **({"curvature": "hessian"} if other_defaults else {}))[1]
+    # Release 1 turned `tuned` off where other arguments rule it out.
+    loose = dict.fromkeys(["geometry", "loggers", "tuned"])
+    assert optimizer._request().tuned == alike._request().tuned
+    assert type(optimizer._options.geometry) is type(alike._options.geometry)
+    assert vars(optimizer._options) | loose == vars(alike._options) | loose
+
+    for own, each in [(model, optimizer), *[(twin, fresh)] * other_defaults]:
+        each.minimize(cross_entropy(own, *runs.problem()), gtol=1e-3)
+        torch.testing.assert_close(flat(own), solution(name), atol=0.03, rtol=0)
+    assert reports[-1].step == optimizer.report.step
+
+
+def solution(name):
+    model = runs.start(name)[0]
     options = {"prox": RUNS[name][1].get("prox"), "weight_decay": runs.WEIGHT_DECAY}
-    torch_regnewton.RegNewton(reference.parameters(), **options).minimize(
-        cross_entropy(reference, X, y)
-    )
-    torch.testing.assert_close(flat(model), flat(reference), atol=0.03, rtol=0)
+    optimizer = torch_regnewton.RegNewton(model.parameters(), **options)
+    optimizer.minimize(cross_entropy(model, *runs.problem()), gtol=1e-5)
+    return flat(model)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.pkl")), ids=lambda path: path.stem)
+def test_pickled_linear_models_predict_as_they_did_and_fit_again(path):
+    (X, y), (estimators, fit, reports, logits) = runs.problem(), pickle.loads(path.read_bytes())
+    for each, expected in zip((*estimators, fit), logits, strict=True):
+        torch.testing.assert_close(each.to_linear()(X), expected)
+    assert (reports[-1].C, reports[-1].loss) == (fit.C, fit.report.loss)
+    for estimator, expected in zip(estimators, logits):
+        assert estimator.predict(X).tolist() == expected.argmax(1).tolist()
+        torch.testing.assert_close(estimator.fit(X, y).to_linear()(X), expected, atol=1e-3, rtol=0)
 
 
 def records(value):
@@ -99,6 +115,14 @@ def records(value):
         value = vars(value)
     for item in value.values() if isinstance(value, dict) else ():
         yield from records(item)
+
+
+def test_the_saved_files_hold_every_record_of_the_format():
+    paths = SAVED.glob(f"v{schema.FORMAT_VERSION}-*.pickle")
+    optimizers = [pickle.loads(path.read_bytes())[1] for path in paths]
+    parts = [part for each in optimizers for part in (each._run, each._options)]
+    saved = {type(record).__name__ for part in parts for record in records(part)}
+    assert schema.FIELDS.keys() - saved == set()
 
 
 @pytest.mark.filterwarnings("ignore:Using backward")

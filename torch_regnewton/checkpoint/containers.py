@@ -80,11 +80,18 @@ def _copy_on(device: torch.device, tensor: Tensor) -> Tensor:
     return tensor.to(dtype).to(device, copy=True)
 
 
-def pack_pickle(attributes: Plain, run: RunState, options: Any, warned: set[str]) -> Plain:
+def pack_pickle(
+    attributes: Plain, run: RunState, options: Any, warned: set[str], seconds: float | None
+) -> Plain:
     """Add ours to the other attributes of a pickle, in a form that names no internal class."""
     state = copy.copy(attributes["state"])
     state.pop(KEY, None)
-    own = {"run": _compacted(write_run(run)), "options": write(options), "warned": sorted(warned)}
+    own: Plain = {
+        "run": _compacted(write_run(run)),
+        "options": write(options),
+        "warned": sorted(warned),
+    }
+    own["seconds"] = seconds  # beside the run, so that a copy's state equals its original's
     return {**attributes, "state": state, KEY: {"format_version": FORMAT_VERSION, **own}}
 
 
@@ -95,15 +102,15 @@ def is_pickle(attributes: Plain) -> bool:
 
 def unpack_pickle(
     attributes: Plain, optimizer: str, method_state: type[Any], options: type[Record]
-) -> tuple[Plain, Record, set[str]]:
-    """The attributes for torch to restore, the options and the warnings already given."""
+) -> tuple[Plain, Record, set[str], float | None]:
+    """The attributes for torch to restore, and what else `pack_pickle` was given."""
     if format1.is_pickle(attributes):
         attributes = format1.migrate_pickle(attributes, optimizer)
     attributes = dict(attributes)
     own = attributes.pop(KEY)
     _check_version(own["format_version"], "pickle")
     attributes["state"][KEY] = write_run(read_run(own["run"], method_state))
-    return attributes, read(options, own["options"]), set(own["warned"])
+    return attributes, read(options, own["options"]), set(own["warned"]), own.get("seconds")
 
 
 def _check_version(version: Any, container: str) -> None:

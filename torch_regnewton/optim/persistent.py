@@ -78,16 +78,19 @@ class PersistentOptimizer(Optimizer):
             and name not in _NOT_PICKLED
         }
         attributes = of_subclass | super().__getstate__()
-        run = replace(self._run, report=self.report)
-        return containers.pack_pickle(attributes, run, self._options, self._warned)
+        seconds = report.seconds if (report := self.report) else None
+        return containers.pack_pickle(attributes, self._run, self._options, self._warned, seconds)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        seconds = None
         if containers.is_pickle(state):
-            state, options, warned = containers.unpack_pickle(
+            state, options, warned, seconds = containers.unpack_pickle(
                 state, self._method, self._State, self._Options
             )
             self._set_up(options, Ranks(), warned)
         super().__setstate__(state)
+        if seconds and (report := self._run.report):
+            self._live.timed = replace(report, seconds=seconds)
 
     def _set_up(self, options: Options, ranks: Ranks, warned: set[str]) -> None:
         self._options, self._ranks, self._warned = options, ranks, warned
