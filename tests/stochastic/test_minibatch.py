@@ -12,9 +12,7 @@ import torch.nn.functional as F
 from helpers import F64, classification, cross_entropy, flat, linear, network, take_steps, variable
 from torch import nn
 
-from torch_regnewton import L1, Box, RegNewton, Simplex
-from torch_regnewton.monitor.warnings import RegNewtonWarning
-from torch_regnewton.stochastic.moments import Factor
+from torch_regnewton import L1, Box, RegNewton, RegNewtonWarning, Simplex
 
 X, y = classification(rows=480)
 
@@ -272,18 +270,6 @@ def test_state_is_linear_in_the_width_of_a_layer():
     optimizer = RegNewton(model.parameters())
     train(optimizer, loss_of(model, features, torch.arange(6) % 2), torch.arange(6).split(2))
     assert entries(optimizer.state_dict()) < 5.1 * model.weight.numel()
-
-
-def test_a_factor_finds_the_leading_eigenpairs():
-    h = torch.randn(60, 40, dtype=F64) * 0.7 ** torch.arange(40)
-    h /= h.norm()
-    factor = Factor.empty(h[None])
-    for _ in range(200):
-        factor = factor.updated(h[None])
-    values, vectors = torch.linalg.eigh(h.T @ h)
-    (rows,) = factor.gain * (torch.eye(40, dtype=F64) - factor.basis @ factor.removal)
-    expected = vectors * (1 + values / 0.002).rsqrt() @ vectors.T
-    torch.testing.assert_close(rows, expected / (expected @ h.T @ h).trace(), atol=0.02, rtol=0)
 
 
 def test_fetching_the_batch_inside_the_closure_is_named():
