@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from torch_regnewton.curvature.secant.estimate import Estimate, SecantMemory
 from torch_regnewton.curvature.secant.pairs import Pairs
 from torch_regnewton.curvature.secant.start import fitted_start
+from torch_regnewton.methods.secant import H_for_share
 from torch_regnewton.objective.caller import Recording
 from torch_regnewton.objective.objective import Objective
 from torch_regnewton.objective.ranks import Ranks
@@ -160,3 +161,12 @@ def test_the_start_is_definite_and_far_nearer_to_the_hessian_than_the_identity(w
     torch.testing.assert_close(start.apply(inverse), identity)
     spread = torch.linalg.eigvals(inverse @ hessian).real
     assert 0 < spread.max() / spread.min() < values.max() / values.min() / 1000
+
+
+@given(st.floats(0.01, 0.99), st.floats(1e-3, 1e3))
+def test_the_reported_H_gives_the_papers_step(share, slope):
+    """In one dimension with G = B = 1, the step has the length share·slope."""
+    damping = (H_for_share(share, slope, cubic=False) * slope / 3) ** 0.5
+    assert slope / (1 + damping) == pytest.approx(share * slope)
+    H, length = H_for_share(share, slope, cubic=True), share * slope
+    assert length + H / 2 * length**2 == pytest.approx(slope)  # the cubic model is level there

@@ -1,5 +1,7 @@
 """The operator for linear layers against autograd's Hessian, and its fallbacks."""
 
+import copy
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -148,7 +150,11 @@ def test_features_changed_in_place_are_noticed(method, through):
     loss = cross_entropy(model, inputs, labels)
     take_steps(optimizer, loss, 2)
     (inputs if through == "torch" else inputs.numpy())[1::2, :30] *= -5
-    assert take_steps(optimizer, loss, 16)[-1].grad_norm < 1e-10
+    twin, uncached = copy.deepcopy((model, optimizer))
+    take_steps(optimizer, loss, 1)
+    take_steps(uncached, cross_entropy(twin, inputs, labels), 1)
+    assert torch.equal(model.weight, twin.weight)
+    assert take_steps(optimizer, loss, 15)[-1].grad_norm < 1e-10
 
 
 @pytest.mark.parametrize("distance", [1e2, 1e4, 1e8])

@@ -1,5 +1,6 @@
 """`logistic_path` beside scikit-learn's solvers and the conditions for an optimum."""
 
+import itertools
 import math
 import os
 import subprocess
@@ -273,3 +274,15 @@ def test_only_the_estimators_need_scikit_learn():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.strip() == "converged" and "torch-regnewton[sklearn]" in done.stderr
+
+
+def test_a_sweep_starts_each_fit_nearer_than_the_last_one_ended():
+    """On a fine grid, a guess from the last two fits leaves almost nothing to do."""
+    X, y = classification(400, 20, 4)
+    reports = []
+    fits = list(logistic_path(X, y, torch.logspace(-2, -1, 12), tol=1e-9, logger=reports.append))
+    for earlier, fit in itertools.pairwise(fits[1:]):
+        weight, bias = (part.clone().requires_grad_() for part in (earlier.weight, earlier.bias))
+        (slope,) = torch.autograd.grad(objective(X, y, fit.C, weight, bias), weight)
+        first = next(report for report in reports if report.C == fit.C)
+        assert first.grad_norm < 0.3 * slope.norm()

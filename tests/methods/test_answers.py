@@ -171,3 +171,11 @@ def test_an_operation_that_vmap_cannot_batch_says_nothing(capfd):
 
     assert rn.RegNewton([shift]).minimize(loss).converged
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("search", ["auto", "doubling"])
+def test_a_method_that_halts_in_a_blind_norm_is_not_taken_at_its_word(method, search):
+    x, blind = variable([1.0, 1.0]), rn.Metric(torch.tensor([1.0, 1e100], dtype=F64))
+    with warnings.catch_warnings(action="ignore", category=rn.RegNewtonWarning):
+        report = method([x], geometry=blind, search=search).minimize(lambda: (x - 2).cosh().sum())
+    assert report.status == ("converged" if (x - 2).abs().max() < 1e-6 else "stalled")

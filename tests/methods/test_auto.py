@@ -305,3 +305,10 @@ def test_a_cheap_linear_fit_reuses_its_factor_and_takes_fewer_steps():
         steps.append(optimizer.minimize(cross_entropy(model, X, y), gtol=1e-9).step)
         assert optimizer.report.curvature == "linear"
     assert steps[0] <= steps[1] / 2
+
+
+def test_a_secant_step_that_jumps_over_a_narrow_well_is_rejected(method):
+    x = variable([10.0, 10.0])
+    optimizer = method([x], curvature="secant", minibatch=False)
+    (report,) = take_steps(optimizer, lambda: 100 - (-((x - 9.95) / 0.1).square().sum()).exp(), 1)
+    assert report.loss == pytest.approx(99, abs=1e-6)

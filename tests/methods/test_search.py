@@ -97,3 +97,16 @@ def test_a_callback_can_have_all_that_the_automatic_search_has(method, refine):
         take_steps(optimizer, lambda x=x: rosenbrock(x), 8)
         ends.append(x)
     assert torch.equal(*ends) == refine
+
+
+def test_doubling_never_goes_below_a_given_H(method):
+    x = variable([30.0])
+    reports = take_steps(method([x], H=5.0, search="doubling"), lambda: x.square().sum(), 4)
+    assert [report.H for report in reports] == [5.0] * 4
+
+
+def test_a_search_cannot_accept_a_point_outside_the_domain(method):
+    x = variable([5.0])
+    optimizer = method([x], H=1e-9, search=lambda trial: (True, trial.H))
+    (report,) = take_steps(optimizer, lambda: (x - x.log()).sum(), 1)
+    assert report.trials > 1 and 0 < x.item() < 5

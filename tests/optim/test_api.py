@@ -9,6 +9,7 @@ import pytest
 
 import torch_regnewton
 from torch_regnewton import linear_model
+from torch_regnewton.optim.descriptions import other_arguments_as_in
 
 COMMON = (
     "weight_decay=0.0, prox=None, solver='auto', tuned=True, low_memory=False, "
@@ -108,8 +109,9 @@ def test_a_class_keeps_its_own_description_of_a_shared_argument():
     assert '"cg"' not in torch_regnewton.DualNewton.__doc__
 
 
-def test_it_imports_without_docstrings():
-    subprocess.run([sys.executable, "-OO", "-c", "import torch_regnewton"], check=True)
+def test_classes_are_left_alone_where_python_drops_docstrings():
+    bare = type("Bare", (), {"__init__": torch_regnewton.RegNewton.__init__})
+    assert other_arguments_as_in(bare)(bare).__doc__ is None
 
 
 def test_importing_loads_nothing_heavy():
