@@ -15,4 +15,6 @@ def on_page_content(content, **_):
 def _rendered(match):
     tag, latex = match.groups()
     mathml = convert(html.unescape(latex), display="block" if tag == "div" else "inline")
+    # A browser would stretch a norm's opening bars, but not the closing ones under an exponent.
+    mathml = mathml.replace("<mo>&#x02016;</mo>", '<mo stretchy="false">&#x02016;</mo>')
     return f'<{tag} class="formula">{mathml}</{tag}>'

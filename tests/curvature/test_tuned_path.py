@@ -144,9 +144,10 @@ def test_cheap_dtypes_never_cost_accuracy(monkeypatch, bfloat16, condition, clas
 
 
 @pytest.mark.parametrize("through", ["torch", "numpy"])
-def test_features_changed_in_place_are_noticed(method, through):
+@pytest.mark.parametrize("curvature", ["auto", "hessian"])
+def test_features_changed_in_place_are_noticed(method, through, curvature):
     (inputs, labels), model = classification(2500, 60), linear(60)
-    optimizer = method(model.parameters(), minibatch=False)
+    optimizer = method(model.parameters(), minibatch=False, curvature=curvature)
     loss = cross_entropy(model, inputs, labels)
     take_steps(optimizer, loss, 2)
     (inputs if through == "torch" else inputs.numpy())[1::2, :30] *= -5
