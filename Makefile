@@ -10,7 +10,8 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(READY)
 	$(BIN)/python examples/penalty_sweep.py
 
-test: lint docs
+test: $(READY)
+	$(MAKE) -j2 lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -20,6 +21,11 @@ def pytest_collection_modifyitems(items):
     """On another device, only the tests that use it."""
     if DEVICE != "cpu":
         items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ())]
+
+
+def pytest_collection_finish():
+    """Else every full collection of garbage walks through all that has been imported."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,8 @@ KINDS = [getattr(rn, name) for name in rn.__all__ if name.endswith("Newton")]
 @pytest.mark.parametrize("kind", [k for k in KINDS if k is not rn.DualNewton])
 def test_a_distributions_checks_only_shorten_the_step(kind):
     data, p = Beta(0.3, 0.5).sample((400,)).to(F64), variable([4.0, 6.0])
-    assert kind([p]).minimize(lambda: -Beta(*p).log_prob(data).sum()).converged
+    # The first use of torch.compile turns the checks off by default, for the whole process.
+    assert kind([p]).minimize(lambda: -Beta(*p, validate_args=True).log_prob(data).sum()).converged
     assert p.tolist() == pytest.approx(scipy.stats.beta.fit(data, floc=0, fscale=1)[:2], rel=1e-5)
 
 
