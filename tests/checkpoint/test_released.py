@@ -1,5 +1,6 @@
 """Whatever a release saved loads whole in this one. The files in `saved/` are never made again."""
 
+import functools
 import io
 import pickle
 import pickletools
@@ -84,17 +85,18 @@ def test_pickles_and_their_state_dicts_load_whole_and_converge(path):
     assert type(optimizer._options.geometry) is type(alike._options.geometry)
     assert vars(optimizer._options) | loose == vars(alike._options) | loose
 
-    for own, each in [(model, optimizer), *[(twin, fresh)] * other_defaults]:
+    for own, each in (model, optimizer), (twin, fresh):
         each.minimize(cross_entropy(own, *runs.problem()), gtol=1e-3)
         torch.testing.assert_close(flat(own), solution(name), atol=0.03, rtol=0)
     assert reports[-1].step == optimizer.report.step
 
 
+@functools.cache
 def solution(name):
     model = runs.start(name)[0]
     options = {"prox": RUNS[name][1].get("prox"), "weight_decay": runs.WEIGHT_DECAY}
     optimizer = torch_regnewton.RegNewton(model.parameters(), **options)
-    optimizer.minimize(cross_entropy(model, *runs.problem()), gtol=1e-5)
+    optimizer.minimize(cross_entropy(model, *runs.problem()))
     return flat(model)
 
 
