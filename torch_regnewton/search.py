@@ -133,7 +133,7 @@ def auto(trial: Trial) -> tuple[bool, float]:
         return False, _H_for_length(trial, 0.1)
     agreement = trial.change / trial.quadratic_change if trial.quadratic_change else 1.0
     promised = min(trial.model_change, trial.quadratic_change / 4)
-    if trial.change > _SUFFICIENT_DECREASE * promised:
+    if not trial.change <= _SUFFICIENT_DECREASE * promised:
         return False, _H_for_length(trial, _best_fraction(trial))
     # The bands are those of trust regions. λ goes with √H, so H must move by larger factors.
     next_H, error = trial.H, abs(1 - agreement)

@@ -60,7 +60,7 @@ FIELDS = {
     "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
     "full_preconditioner",
     # RegNewton and CubicNewton.
-    "AdaptiveState": "search forecast evidence minibatch mixed squares logistic",
+    "AdaptiveState": "search forecast evidence minibatch mixed squares logistic cornered",
     "LogisticState": "refuted gap steps tuning",
     "Tuning": "M detail doubt rate draws whole_axes",
     "SquaresState": "first_wait wait lost rival_rate iterations gain cost directions crawled "
@@ -74,7 +74,7 @@ FIELDS = {
     "Start": "blocks diagonal gains",
     "Block": "start rows columns transposed bias_start axes moments lookups bias_scale",
     "SearchState": "H tolerance penalty_slope",
-    "Forecast": "gradient step_norm origin end loss slope bend retreats",
+    "Forecast": "gradient step_norm origin end loss slope bend retreats corners",
     "BatchEvidence": "gradient jump fallback largest_gradient erratic steady unchanged end "
     "fallback_loss gain careful step",
     "MinibatchState": "averages moments departure foreseen blind",

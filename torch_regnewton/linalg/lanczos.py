@@ -27,9 +27,9 @@ class Lanczos:
             self._limit //= 2  # BQ is stored beside Q
         self._primal = self._dual = gradient.new_empty(0, len(gradient))
         self._diagonal: list[float] = []
-        self._couplings = [math.sqrt(float(gradient @ self._next))]
-        self.invariant = False
-        """G maps the space into itself, so it cannot grow."""
+        self._couplings = [_length(float(gradient @ self._next), gradient)]
+        self.invariant = self._couplings[0] == 0
+        """G maps the space into itself, so it cannot grow. That of g = 0 stays empty."""
 
     def __len__(self) -> int:
         return len(self._diagonal)
@@ -39,7 +39,9 @@ class Lanczos:
         return self.invariant or len(self) >= self._limit
 
     def grow(self) -> None:
-        """Add one vector, for one product with G."""
+        """Add one vector, for one product with G, unless the space is invariant."""
+        if self.invariant:
+            return
         k = len(self)
         if k == len(self._primal):
             self._allocate(min(self._limit, max(_FIRST_ALLOCATION, 2 * k)))
@@ -53,11 +55,15 @@ class Lanczos:
         remainder = torch.addcmul(product, alpha, dual[k], value=-1)
         if k:
             remainder.sub_(dual[k - 1], alpha=self._couplings[k])
-        remainder -= primal @ remainder @ dual
-        self._remainder, self._next = remainder, self._metric.solve(remainder)
-
-        diagonal, squared = read(alpha, remainder @ self._next)
-        coupling = math.sqrt(max(squared, 0.0))
+        # Where G has low rank, the remainder is rounding error that lies mostly within the space.
+        # What one pass leaves of that is not orthogonal, but twice is enough.
+        for _ in range(2):
+            remainder -= (overlaps := primal @ remainder) @ dual
+            self._remainder, self._next = remainder, self._metric.solve(remainder)
+            diagonal, squared, removed = read(alpha, remainder @ self._next, overlaps @ overlaps)
+            if squared >= removed:
+                break
+        coupling = _length(squared, product) if squared >= removed else 0.0
         scale = abs(diagonal) + (self._couplings[k] if k else 0.0)
         self.invariant = coupling <= 16 * torch.finfo(product.dtype).eps * scale
         self._diagonal.append(diagonal)
@@ -75,7 +81,8 @@ class Lanczos:
         return ratio
 
     def spectrum(self) -> Spectrum:
-        k = len(self)
+        if not (k := len(self)):
+            return Spectrum.of_origin(self._remainder)
         primal, dual, remainder = self._primal[:k], self._dual[:k], self._remainder
         on_cpu = partial(torch.tensor, dtype=remainder.dtype, device="cpu")
         values, vectors = eigh(
@@ -96,6 +103,11 @@ class Lanczos:
 
         self._primal = enlarged(self._primal)
         self._dual = self._primal if self._euclidean else enlarged(self._dual)
+
+
+def _length(squared: float, like: Tensor) -> float:
+    """Zero where the square has lost its digits to underflow, or its sign to rounding."""
+    return 0.0 if squared < torch.finfo(like.dtype).tiny else math.sqrt(squared)
 
 
 def probe(hessian: Operator, like: Tensor, metric: InnerProduct, tolerance: float) -> Spectrum:

@@ -26,6 +26,12 @@ class Spectrum:
     axes: Tensor | None = None
     """The matrix that takes y to s, if the subspace is the whole space."""
 
+    @staticmethod
+    def of_origin(like: Tensor) -> "Spectrum":
+        """The subspace that holds only s = 0, as one axis that leads nowhere."""
+        zero = torch.zeros(1, dtype=like.dtype, device="cpu")
+        return Spectrum(zero, zero, lambda _: (torch.zeros_like(like), torch.zeros_like(like)))
+
     def eigenvector(self, index: int) -> tuple[Tensor, Tensor]:
         """One axis of the subspace, and G times it."""
         y = torch.zeros_like(self.values)
@@ -56,11 +62,17 @@ def dense_spectrum(hessian: Tensor, gradient: Tensor, metric: Tensor | None = No
 def span_spectrum(
     directions: Tensor, products: Tensor, gradient: Tensor, metric: InnerProduct
 ) -> Spectrum:
-    """The span of the rows of `directions`, given G times each. Rows may be dependent."""
+    """The span of the rows of `directions`, given G times each. Rows may be dependent or 0."""
     gram = torch.stack([directions @ metric.apply(row) for row in directions])
     gram, hessian, slopes = on_host(gram, directions @ products.mT, directions @ gradient)
     _require_finite(hessian)
-    scale = gram.diagonal().rsqrt()
+    lengths = gram.diagonal()
+    if not (visible := (lengths >= torch.finfo(gram.dtype).tiny) & lengths.isfinite()).all():
+        if not visible.any():
+            return Spectrum.of_origin(gradient)
+        visible = visible.to(directions.device)
+        return span_spectrum(directions[visible], products[visible], gradient, metric)
+    scale = lengths.rsqrt()
     if len(directions) == 1:
         values, vectors = hessian[0] * scale * scale, scale[None]
     else:

@@ -14,12 +14,17 @@ from ..monitor import messages
 from ..objective.point import Point
 from ..search import observed_H
 from .adaptive import AdaptiveMethod, H_for_length, SearchState, model_at
-from .context import Outcome, StepContext
+from .context import Halt, Outcome, StepContext
+from .corners import EXPLAINED
 from .descent import bounded
 from .learning_rate import has_lr, lr_scaler
-from .precision import negligible_change
+from .model import QuadraticModel
+from .precision import loss_noise, negligible_change
 
 _MAX_RETREATS = 3  # each at least halves the step; after them it is taken back whole
+_CORNERS = 3  # a run may graze one or two and get clear again
+_ROUNDINGS = 32  # of x and of the loss, that a gradient at the minimum may amount to
+_SHORT = 0.03  # of ‖x‖: over a longer step, a smooth loss may bend where neither end shows it
 
 
 @dataclass(frozen=True)
@@ -37,10 +42,17 @@ class Forecast:
     """The change that the model predicts is slope + bend/2."""
     bend: float = 0.0
     retreats: int = 0
+    corners: int = 0
+    """Short steps so far that failed at a corner of the loss."""
 
     def applies_to(self, point: Point) -> bool:
         """The script has left the parameters where the step put them."""
         return self.end is not None and torch.equal(self.end, point.x)
+
+
+def is_cornered(forecast: Forecast | None) -> bool:
+    """Newton's steps only shrink from here on: they cannot follow a corner without trial points."""
+    return forecast is not None and forecast.corners >= _CORNERS
 
 
 def has_changed(point: Point, forecast: Forecast | None) -> bool:
@@ -69,6 +81,8 @@ def closure_free_step(
         raise messages.not_finite(point.loss)
     model = model_at(method, context, point, state)
     grad_norm = model.grad_norm
+    if forecast is not None and not method.fixed and _is_spent(model, forecast):
+        return state, replace(forecast, end=None), Outcome(point, Halt.SOLVED, state.H or math.nan)
     if point.gradient_size == 0:
         model.finds_negative_curvature()
     # No trial can correct a first step that is too long.
@@ -81,7 +95,12 @@ def closure_free_step(
     if has_lr(context.objective):
         x = lr_scaler(context.objective, point)(x)
         product = model.curvature(x - point.x)
-    forecast = Forecast(point.gradient + product, model.geometry.norm(x - point.x))
+    corners = forecast.corners if forecast else 0
+    forecast = Forecast(point.gradient + product, model.geometry.norm(x - point.x), corners=corners)
+    if is_cornered(forecast):
+        context.objective.warn_once(messages.CORNERED)
+        if -step.change <= negligible_change(point):
+            return state, forecast, Outcome(point, Halt.STUCK, H)
     if judged:
         objective, s = context.objective, x - point.x
         slope = float(point.gradient @ s)
@@ -93,6 +112,24 @@ def closure_free_step(
         )
     outcome = Outcome(replace(point, x=x), None, H, step.damping, 0, step.min_curvature)
     return replace(state, H=H), forecast, outcome
+
+
+def _is_spent(model: QuadraticModel, forecast: Forecast) -> bool:
+    """Whether the last step gained nothing, and the gradient is only rounding error.
+
+    Further steps would follow that error along every direction in which the loss is flat.
+    """
+    point, geometry = model.point, model.geometry
+    if forecast.gradient.shape != point.x.shape or forecast.loss - point.loss > loss_noise(point):
+        return False
+    if forecast.loss == point.loss == 0 and forecast.slope:
+        return True
+    moved = forecast.origin is None or not torch.equal(forecast.origin, point.x)
+    if moved and 2 * geometry.dual_norm(point.gradient - forecast.gradient) < model.grad_norm:
+        return False
+    stiffness = model.stiffness
+    scale = stiffness * geometry.norm(point.x) + math.sqrt(stiffness * abs(point.loss))
+    return model.grad_norm <= _ROUNDINGS * point.eps * scale
 
 
 def _factor_for(agreement: float, forecast: Forecast) -> float:
@@ -120,5 +157,17 @@ def _retreat(
         slope=fraction * slope,
         bend=fraction**2 * forecast.bend,
         retreats=forecast.retreats + 1,
+        corners=forecast.corners + _met_a_corner(context, point, forecast),
     )
     return replace(state, H=H), forecast, Outcome(replace(point, x=x), H=H)
+
+
+def _met_a_corner(context: StepContext, end: Point, forecast: Forecast) -> bool:
+    """Whether G, at both ends of a short step, explains little of the gradient's change."""
+    assert forecast.origin is not None
+    s = end.x - forecast.origin
+    least, most = end.eps**0.5 * end.sizes.x_norm, _SHORT * end.sizes.x_norm  # clear of rounding
+    if forecast.retreats or not (end.finite and least < s.norm() < most):
+        return False
+    limit = EXPLAINED * (float(s @ (end.gradient - forecast.gradient)) + forecast.bend)
+    return abs(forecast.bend) < limit and abs(float(s @ context.curvatures.at(end)(s))) < limit

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..geometry import EUCLIDEAN, Metric
+from ..linalg.operator import floats
 from ..objective.point import Point
 from ..search import Trial
-from ..subproblem.newton import NewtonSystem
+from ..subproblem.newton import NewtonSystem, NotPositiveDefinite
 from ..subproblem.smooth import EXACT_TOLERANCE
 from ..subproblem.step import Step
 from .context import Outcome, StepContext
@@ -18,6 +19,7 @@ from .model import QuadraticModel
 
 _ADAPTIVE_TOLERANCE = 1e-4  # ν sets the step's length, so it needs more digits than a direction
 _SUFFICIENT_DECREASE = 0.25  # Armijo's test; a full Newton step near the minimum gains ½
+_FAR = 100.0  # times the largest entry so far; inside a barrier, a step at most doubles one
 _SUSPICIOUS_DECREMENT = 100.0  # damped steps gain O(1) each, so this would take thousands
 
 
@@ -62,6 +64,7 @@ def working_constant(
     method: Concordant, context: StepContext, point: Point, direction: Tensor, last_M: float | None
 ) -> tuple[float, float]:
     """ν and the M to work with. M has units, so the default yields where it proves absurd."""
+    _require_regular(context, point, direction)
     M, nu = last_M or method.M, local_norm(point.gradient, direction)
     if method.adaptive and method.M == 1 and M * nu > _SUSPICIOUS_DECREMENT:
         # Over a short step of local length r, the curvature changes by about the factor Mr.
@@ -71,6 +74,15 @@ def working_constant(
         if (generous := 4 * abs(ratio - 1) / r) < M / 30:
             M = max(generous, 1 / nu)
     return nu, M
+
+
+def _require_regular(context: StepContext, point: Point, direction: Tensor) -> None:
+    """A Krylov solver does not see a singular G. It just sends rounding error far out along it."""
+    terms, history = point.gradient * direction, context.history
+    total, sizes, longest = floats(terms.sum(), terms.abs().sum(), direction.abs().max())
+    spent = context.continued and history.has_small_gradient(point)
+    if abs(total) < point.eps**0.75 * sizes or (spent and longest > _FAR * history.largest_entry):
+        raise NotPositiveDefinite
 
 
 def newton_step(

@@ -22,7 +22,7 @@ from .model import QuadraticModel
 from .precision import loss_noise, negligible_change
 
 _PAIRS = 30  # more gained nothing on Huber regressions of 20 to 70 columns
-_EXPLAINED = 0.3  # of a step's curvature; even on an exponential tail G explains over half
+EXPLAINED = 0.3  # of a step's curvature; even on an exponential tail G explains over half
 _FIRST_LOOK = 4  # the first steps from afar miss on any loss
 _HARD = 4  # trials: a smooth loss yields to the search's interpolation in two or three
 _CONVEX = 0.01  # of the damping: less negative curvature than this is rounding error
@@ -53,7 +53,7 @@ def corner_behind(context: StepContext, outcome: Outcome) -> CornerState | None:
     if latest is None or outcome.min_curvature < -_CONVEX * outcome.damping:
         return None
     start = latest.point
-    if end.gradient_size < _EXPLAINED * start.gradient_size:  # Newton's model is doing well
+    if end.gradient_size < EXPLAINED * start.gradient_size:  # Newton's model is doing well
         return None
     # A smooth rise in curvature would show at the far end.
     found = _first_pair(latest, start, end)
@@ -78,7 +78,7 @@ def _first_pair(curvature: ClosureCurvature, start: Point, end: Point) -> Corner
     if not float(step @ change) > negligible_change(start):
         return None
     product = curvature(step)
-    if not 0 <= float(step @ product) < _EXPLAINED * float(step @ change):
+    if not 0 <= float(step @ product) < EXPLAINED * float(step @ change):
         return None
     return CornerState(step[None], (change - product)[None])
 
@@ -106,7 +106,7 @@ def corner_step(
 
     moved, change = end.x - point.x, end.gradient - point.gradient
     response = change - multiple * step.product
-    smooth = float(moved @ response) <= _EXPLAINED**2 * abs(float(moved @ change))
+    smooth = float(moved @ response) <= EXPLAINED**2 * abs(float(moved @ change))
     idle = end.loss > point.loss - loss_noise(point)
     state = replace(state, smooth=smooth * (state.smooth + 1), idle=idle * (state.idle + 1))
     if not smooth:

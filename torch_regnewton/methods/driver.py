@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..objective.objective import Objective
 from ..objective.point import Point
 from .context import Halt, Outcome, StepContext
 from .corners import CornerState, corner_at_stall, corner_behind, corner_step
@@ -62,6 +63,7 @@ def drive(
     if rest or rule.is_met(context, point, is_saddle):
         status = rule.status(context, point, rest or "converged", is_saddle)
         state = state if context.continued else None  # it has not seen the change
+        rest = rest or (None if point.gradient_size else "converged")  # a gtol may yet be lowered
         return Progress(Outcome(point), status, state, context.history, rest, idle=True)
 
     objective, detours = context.objective, _takes_detours(context)
@@ -87,8 +89,10 @@ def drive(
 
     failure = objective.failures.last if outcome.point is start else None
     context = replace(context, history=context.history.after_step(start, outcome.point))
-    if detours and context.history.idle_beyond_patience and not (outcome.halt or corners):
-        outcome = replace(outcome, halt=Halt.STUCK)
+    if _is_judged(objective) and not outcome.halt:
+        halt = _overdue_halt(context, rule, start, outcome.point, corners is not None)
+        if halt is Halt.STUCK or (halt and not is_saddle(outcome.point)):
+            outcome = replace(outcome, halt=halt)
     rest, better = review(context, outcome)
     if better is not None:  # what the method has gathered led it astray
         state, outcome = method.after_detour(state, better, False), replace(outcome, point=better)
@@ -102,7 +106,23 @@ def drive(
     return Progress(outcome, status, state, context.history, rest, Detours(corners, trend))
 
 
+def _overdue_halt(
+    context: StepContext, rule: StoppingRule, start: Point, end: Point, in_corners: bool
+) -> Halt | None:
+    """A method that follows the gradient goes on long after the loss has nothing to give."""
+    history, descends = context.history, context.self_tuning and not has_lr(context.objective)
+    # Where steps are meant to lower the loss, a rise shows its noise.
+    lost = descends and end is not start and history.may_be_rounding(end, end.loss - start.loss)
+    if rule.gtol is None and (lost or history.is_spent(start, end)):
+        return Halt.SOLVED
+    return Halt.STUCK if descends and history.idle_beyond_patience and not in_corners else None
+
+
 def _takes_detours(context: StepContext) -> bool:
-    objective = context.objective
-    judged = objective.has_loss and objective.is_minimized and not has_lr(objective)
+    judged = _is_judged(context.objective) and not has_lr(context.objective)
     return context.self_tuning and context.geometry == "auto" and judged
+
+
+def _is_judged(objective: Objective) -> bool:
+    """A closure tells of any point whether it is a better one."""
+    return objective.has_loss and objective.is_minimized

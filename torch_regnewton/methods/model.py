@@ -10,7 +10,14 @@ from torch import Tensor
 from ..curvature.base import ClosureCurvature
 from ..curvature.scales import diagonal_metric
 from ..geometry import EUCLIDEAN, Geometry, Metric
-from ..linalg.operator import MAX_BASIS_VECTORS, Curvature, NonFiniteCurvature, basis_limit, read
+from ..linalg.operator import (
+    MAX_BASIS_VECTORS,
+    Curvature,
+    NonFiniteCurvature,
+    basis_limit,
+    random_signs,
+    read,
+)
 from ..objective.objective import Objective
 from ..objective.point import Point
 from ..prox import Penalty
@@ -108,6 +115,13 @@ class QuadraticModel(GuardedModel):
     def extent(self) -> float:
         """A length that is plausible for a step."""
         return max(1.0, self.geometry.norm(self.point.x))
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The typical size of G relative to B, for one product."""
+        x, geometry = self.point.x, self.geometry
+        v = random_signs(x.shape, x, seed=9) * geometry.diagonal(x).rsqrt()
+        return geometry.dual_norm(self.times(v)) / geometry.norm(v)
 
     def regularized(self, damping: float) -> Step:
         return self._guarded(lambda: self._model.regularized(damping))

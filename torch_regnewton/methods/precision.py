@@ -14,6 +14,7 @@ _CREEPING = 0.9  # of the least gradient: Newton steps that gain less are not co
 # Of the largest loss: about a double's ε². Float32's would not do, since a random start on raw
 # columns is that far above an ordinary minimum.
 _VANISHED = 1e-30
+_NOISY = 8  # times its noise: such a loss has not one digit
 
 
 def loss_noise(point: Point) -> float:
@@ -83,6 +84,18 @@ class RunHistory:
             return False
         return float((new.x - old.x).abs().max()) <= old.eps**0.25 * self.largest_entry
 
+    def is_spent(self, old: Point, new: Point) -> bool:
+        """The loss has stopped or reached zero, and the gradient is rounding beside the largest.
+
+        Towards a minimum at infinity, the gradient would go on falling until it underflows.
+        """
+        falling = new.gradient_size < old.gradient_size  # on the way off a plateau it grows
+        return falling and new.loss in (0, old.loss) and self.is_at_floor(new)
+
+    def may_be_rounding(self, point: Point, noise: float) -> bool:
+        """Whether a loss with this noise may be all that is left of terms that cancel."""
+        return abs(point.loss) <= min(_NOISY * noise, point.eps**0.5 * self.largest_loss)
+
     def has_small_gradient(self, point: Point) -> bool:
         return point.gradient_size <= point.eps**0.5 * self.largest_gradient
 
@@ -132,7 +145,7 @@ def compare(point: Point, new: Point, step: Step, history: RunHistory) -> Compar
         if -predicted <= noise:
             at_floor = small_gradient or length <= point.eps**0.25 * point.sizes.x_norm
             # In a flat valley the gradient can also miss its forecast by an honest bend.
-            rounding = surprise * point.gradient_size <= 100 * point.eps * history.largest_gradient
+            rounding = min(miss, point.gradient_size) <= 100 * point.eps * history.largest_gradient
             at_floor = at_floor and (
                 rounding or history.is_within(step.vector, point, point.eps**0.5)
             )

@@ -14,7 +14,7 @@ from ..linalg.operator import floats, random_signs
 from ..objective.point import Point
 from ..objective.rounding import product_eps
 from ..subproblem.step import Step
-from .context import StepContext
+from .context import Halt, StepContext
 from .learning_rate import scale_by_lr
 from .model import Norm, QuadraticModel
 from .precision import negligible_change
@@ -23,6 +23,7 @@ _MARGIN = 16  # over the rounding of x, for that of all the operations which fol
 _NOISE = 2  # roundings that a gradient along a flat direction may amount to
 _FLAT = 1e-13  # in float64 there are digits to spare, so allow for hundreds of roundings
 _DIGITS = 1e-10  # of the loss: over so long a reach, even float64's rounding can promise this
+_NOISE_PROBES = 2  # one may round just as x does
 _STRIDE = 10  # from one trial's length to the next: a kink or a wall may be at any distance
 _MAX_LONGER, _MAX_SHORTER = 4, 16  # as many decades as float32 can use, and as a double has
 
@@ -47,9 +48,7 @@ class _Yardsticks:
 
     @staticmethod
     def of(model: QuadraticModel) -> "_Yardsticks":
-        point, geometry = model.point, model.geometry
-        v = random_signs(point.x.shape, point.x, seed=9) * geometry.diagonal(point.x).rsqrt()
-        stiffness = geometry.dual_norm(model.times(v)) / geometry.norm(v)
+        point, geometry, stiffness = model.point, model.geometry, model.stiffness
         # What cancels has been given the largest scale, but rounding it changes nothing.
         cancels = model.context.curvatures.state.cancels
         x = point.x if cancels is None or cancels.shape != point.x.shape else point.x * ~cancels
@@ -89,7 +88,7 @@ def second_opinion(context: StepContext, point: Point) -> Opinion:
         sizes, point
     )
     solved |= context.history.has_vanished(point, point)
-    for step in chain(stretched, _ever_shorter(model, damping)):
+    for step in chain(stretched, _ever_shorter(model, damping)) if objective.closure else ():
         if -step.change <= sizes.negligible:
             break
         new = objective.evaluate(step.target)
@@ -102,6 +101,29 @@ def second_opinion(context: StepContext, point: Point) -> Opinion:
     # With TF32 or bfloat16 products, the gradient is that of rounded parameters and inputs.
     scale = math.sqrt(sizes.stiffness * abs(point.loss)) + sizes.stiffness * sizes.blur / point.eps
     return Opinion(solved or grad_norm <= product_eps(objective.trainable) * scale)
+
+
+def has_no_digit_left(context: StepContext, point: Point, halt: Halt) -> bool:
+    """Whether the loss is zero but for rounding, as a divergence is at its minimum.
+
+    A model would then be judged by noise, and its solves would run on a gradient that is noise.
+    """
+    objective, history = context.objective, context.history
+    if not objective.is_minimized:
+        return False
+    if not point.loss and halt is Halt.SOLVED:
+        return True
+    suspect = history.has_small_gradient(point) and history.may_be_rounding(point, math.inf)
+    if not (suspect and objective.closure):
+        return False
+    for seed in range(_NOISE_PROBES):
+        jitter = _MARGIN * point.eps * random_signs(point.x.shape, point.x, seed)
+        near = objective.evaluate(objective.feasible(point.x * (1 + jitter)))
+        change = objective.smooth_loss(near) - objective.smooth_loss(point)
+        noise = change - float((near.gradient + point.gradient) @ (near.x - point.x)) / 2
+        if near.finite and history.may_be_rounding(point, abs(noise)):
+            return True
+    return False
 
 
 def _allowed(sizes: _Yardsticks, point: Point) -> float:
@@ -163,5 +185,7 @@ def _stretched(model: QuadraticModel, step: Step, flat_slope: float) -> list[Ste
 
 def _ever_shorter(model: QuadraticModel, damping: float) -> Iterator[Step]:
     for _ in range(_MAX_SHORTER):
-        yield (step := model.regularized(damping))
+        if not (step := model.regularized(damping)).norm:
+            return
+        yield step
         damping = _STRIDE * max(damping, -step.change / step.norm / step.norm)

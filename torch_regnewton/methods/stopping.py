@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..objective.point import Point
 from .context import Halt, Outcome, StepContext
-from .second_opinion import second_opinion
+from .second_opinion import has_no_digit_left, second_opinion
 
 SaddleTest = Callable[[Point], bool]
 """Whether the method would go on from a point whose gradient is small enough to stop."""
@@ -21,6 +21,10 @@ def review(context: StepContext, outcome: Outcome) -> tuple[str | None, Point | 
         return "unbounded", None
     if halt is None:
         return None, None
+    if context.objective.closure is None and not point.backward.losses:
+        return "stalled", None  # only the gradient is known, and it cannot show what is left
+    if has_no_digit_left(context, point, halt):
+        return "converged", None
     opinion = second_opinion(context, point)
     if opinion.solved:
         return "converged", None

@@ -65,6 +65,10 @@ TAKEN_BACK = (
     "The loss or its gradient is not finite, so this batch is skipped and the last step is taken "
     "back. If that happens often, check the data for NaN or inf."
 )
+CORNERED = (
+    "The loss has corners here, as from ReLU or abs, and Newton steps without a closure cannot get "
+    "past them. Leave out minibatch=False, or pass a closure to step() outside watch()."
+)
 UNREPEATABLE = (
     "The closure gave two different losses at the same parameters within one step, so curvature "
     "cannot be measured and training may stall. Fetch the batch outside the closure, and draw "

@@ -185,7 +185,7 @@ class Objective(Caller):
 
     def check_repeatable(self, point: Point) -> None:
         """Once in a run, see whether a second call at `point` gives the same."""
-        if self.traits.compared:
+        if self.traits.compared or self.closure is None:
             return
         self.traits = replace(self.traits, compared=True)
         again = self.evaluate(point.x)

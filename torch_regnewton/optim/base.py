@@ -304,7 +304,9 @@ class NewtonOptimizer(PersistentOptimizer):
         if self._live.minimizing is not None:
             self._live.minimizing.last = end, objective
         report = report_of(context, point, progress, run.report)
-        fingerprint = None if objective.closure is None else Fingerprint.of(end)
+        # Without a closure, nothing is known of the point that a step has moved to.
+        unseen = objective.closure is None and end is not point
+        fingerprint = None if unseen else Fingerprint.of(end)
         curvature = context.curvatures.state
         return RunState(
             report,

@@ -73,7 +73,12 @@ class ConcordantNewton(NewtonOptimizer):
         try:
             state, outcome = self._step(self._concordant, context, point, state)
         except NotPositiveDefinite:
-            raise self._not_positive_definite() from None
+            if not context.continued:
+                raise self._not_positive_definite() from None
+            # It was regular at the start. Unless it is indefinite now, rounding is the cause.
+            self._is_saddle(context, point, state)
+            outcome = Outcome(point, Halt.STUCK, 2 * (state.M or self._options.M))
+            return self._after_detour(state, point, False), outcome
         if outcome.halt is Halt.SOLVED:
             self._is_saddle(context, outcome.point, state)
         return state, outcome

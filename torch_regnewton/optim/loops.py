@@ -145,7 +145,7 @@ class AnyLoopOptimizer(NewtonOptimizer):
         if batches is None:
             full = state.forecast is not None
         else:
-            full = batches.foreseen >= _FORESEEN_STEPS and not batches.blind
+            full = batches.foreseen >= _FORESEEN_STEPS and not (batches.blind or state.cornered)
         if told is False or (told is None and full and not self._needs_trials()):
             return Wish(graph=True)
         return wish_of(self.param_groups, batches or MinibatchState())

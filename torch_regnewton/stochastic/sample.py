@@ -67,7 +67,7 @@ def sample_of(
     if unit is None:
         largest = float(vector_norm(gradient, math.inf))
         unit = largest if 0 < largest < math.inf else 1.0
-    gradient /= unit
+    gradient /= (unit := max(unit, torch.finfo(x.dtype).tiny))  # so that 1/unit is in range
     unclipped = clipping = None
     if made.unclipped is not None:
         unclipped = ranks.mean(stacks.flatten(dict(zip(positions, made.unclipped)))).div_(unit)

@@ -35,6 +35,7 @@ _FIRST_GAIN, _FIRST_MOVE = 0.006, 0.025
 # A measurement costs a second pass, and κ changes ever more slowly.
 _WARY_STEPS, _EARLY_STEPS, _EARLY_PERIOD, _MEASURING_PERIOD = 16, 64, 4, 16
 _MAX_GRADIENT = 2.0  # times the usual norm: B may be some steps old, and would not tame a spike
+_LEAST_NORM = 1e-140  # its square is averaged, and must not underflow
 MAX_SURPRISE = 10.0  # one odd batch may move κ or the step by a decade, and no more
 
 
@@ -144,8 +145,8 @@ class BatchStep:
         self.start, self.unit = sample_of(made, self._positions, self.stacks, ranks, known)
         if known is None:  # the moments' floors are relative to a typical entry
             typical = float(vector_norm(self.start.gradient)) / math.sqrt(len(self.start.x))
-            self.unit *= typical if 0 < typical < math.inf else 1.0
-            self.start = self.sample(made)
+            unit = self.unit * (typical if 0 < typical < math.inf else 1.0)
+            self.start, self.unit = sample_of(made, self._positions, self.stacks, ranks, unit)
         self.penalty = self.stacks.penalty(masked)
         self.grad_norm = 0.0
         """‖m‖*."""
@@ -165,11 +166,11 @@ class BatchStep:
         if not math.isfinite(found["loss"] + found["size"]):
             raise messages.not_finite(found["loss"])
         self.grad_norm = norm = self.unit * math.sqrt(abs(found["square"]))
-        if not 0 < norm < math.inf:
+        size = self.unit * found["smooth_size"]
+        if not _LEAST_NORM < norm < math.inf or 0 < size <= _LEAST_NORM:
             self.grad_norm = 0.0
             return found
         new = replace(old, count=old.count + 1, calm=old.calm + 1)
-        size = self.unit * found["smooth_size"]
         self.averages = replace(
             new,
             unit=self.unit,
@@ -254,5 +255,7 @@ class BatchStep:
         """A κ for which Newton's step would change both the loss and the parameters a little."""
         scale = abs(found["loss"]) or self.unit * found["smooth_size"]
         by_loss = self.grad_norm / (_FIRST_GAIN * scale) * self.grad_norm
-        by_size = self.unit * found["reach"] / (_FIRST_MOVE * found["extent"] or math.inf)
+        # Parameters that are as good as zero have nothing to spare, and give no scale.
+        length = _FIRST_MOVE * found["extent"] if found["extent"] > self.stacks.layout.eps else 1.0
+        by_size = self.unit * found["reach"] / length
         return bounded(max(by_loss, by_size))

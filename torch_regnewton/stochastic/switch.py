@@ -9,7 +9,7 @@ from ..curvature.hessian import HessianCurvature
 from ..curvature.linear.curvature import LinearCurvature
 from ..curvature.secant.estimate import SecantCurvature
 from ..methods.adaptive import AdaptiveMethod, H_for_length, SearchState, adaptive_step, model_at
-from ..methods.closure_free import Forecast, closure_free_step, has_changed
+from ..methods.closure_free import Forecast, closure_free_step, has_changed, is_cornered
 from ..methods.context import Outcome, StepContext
 from ..methods.descent import descend
 from ..methods.learning_rate import has_lr, scale_by_lr
@@ -37,6 +37,8 @@ class AdaptiveState:
     mixed: MixedState | None = None
     squares: SquaresState = field(default_factory=SquaresState)
     logistic: LogisticState = field(default_factory=LogisticState)
+    cornered: bool = False
+    """Inside `watch()`, Newton steps have been given up at corners of the loss."""
 
 
 class BatchesBegin(Exception):
@@ -61,8 +63,9 @@ def switching_step(
     """`told` is the user's `minibatch` argument."""
     objective, search = context.objective, state.search
     if objective.closure is None:
-        if told is None and has_changed(point, state.forecast):
-            raise BatchesBegin(replace(state, forecast=None), objective, point)
+        cornered = is_cornered(state.forecast)  # momentum carries a step along a corner
+        if told is None and (cornered or has_changed(point, state.forecast)):
+            raise BatchesBegin(replace(state, forecast=None, cornered=cornered), objective, point)
         search, forecast, outcome = closure_free_step(
             method, context, point, search, state.forecast
         )

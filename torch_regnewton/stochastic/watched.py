@@ -59,6 +59,8 @@ def watched_step(
         questions["decay"] = step.direction @ step.stacks.scaled(step.direction, step.stacks.decays)
     found, measured = step.begin(**questions), math.nan
     if not step.grad_norm:
+        # Only a Newton step can follow a penalty alone, or leave a saddle.
+        state = state if state.averages.count else replace(state, foreseen=state.foreseen + 1)
         return state, step.report(found, 0.0, 0.0)
     if "bend" in found and math.isfinite(found["bend"]):
         measured = found["bend"] * found.get("clipping", 1.0) + found["decay"] / found["square"]
@@ -66,7 +68,7 @@ def watched_step(
         gain = share * usual.loss * min(1.0, found.get("clipping", 1.0)) / usual.plateau.factor**2
         least = usual.grad_norm / (gain or math.inf) * usual.grad_norm
         most = MAX_SURPRISE * usual.stiffness(step.grad_norm)
-        taken = min(max(abs(measured), least), most)
+        taken = max(min(abs(measured), most), least)
         step.averages = usual.with_curvature(taken, step.grad_norm**2)
 
     stiffness = step.averages.stiffness(step.grad_norm)

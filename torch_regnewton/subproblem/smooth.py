@@ -40,7 +40,8 @@ class SmoothModel:
         def rule(spectrum: Spectrum) -> tuple[Tensor, float]:
             # Lifting G to positive semidefinite keeps ‖s‖ ≤ ‖g‖*/λ, which descent rests on.
             lift = max(0.0, -float(spectrum.values[0]))
-            return -spectrum.gradient / (spectrum.values + lift + damping), damping + lift
+            y = -spectrum.gradient / (spectrum.values + lift + damping)
+            return y.masked_fill_(spectrum.gradient == 0, 0), damping + lift
 
         if self._spectrum is None:
             self._spectrum = self._explore(rule, damping)

@@ -21,6 +21,8 @@ def gauss_newton_matrix(split: Split, objective: Objective, like: Tensor) -> Ten
     matrix, layout = like.new_zeros(len(like), len(like)), objective.layout
     for index, (edge, slope) in enumerate(zip(split.outputs, split.slopes)):
         output, rows = Output([edge], torch.ones_like(slope)), len(slope) if slope.dim() else 1
+        if not rows:
+            continue
         if hasattr(edge.node, "variable"):  # a ridge
             ridge = _bent(split, index, output.scale)
             matrix.diagonal().add_(layout.flatten(output.pull(ridge, layout.parameters)))

@@ -11,6 +11,7 @@ from ...linalg.operator import identity, random_normal
 from ...linalg.portable import eigh, qr
 from ...objective.products import combine_rows, times_rows
 from ...objective.ranks import Ranks
+from .moments import dense_moments_, sparse_moments
 
 ROWS_PER_COLUMN = 8
 """Enough rows to estimate a covariance."""
@@ -142,9 +143,8 @@ class Features:
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         sample = self.exact.index_select(0, self._sample(_SAMPLE_ROWS))
-        mean = self._ranks.mean(sample.mean(0).to(self._like.dtype))
-        variance = sample.sub_(mean.to(sample.dtype)).square_().mean(0)
-        return mean, self._ranks.mean(variance.to(mean.dtype))
+        mean, variance = dense_moments_(sample, self._ranks)
+        return mean.to(self._like.dtype), variance.to(self._like.dtype)
 
     def _joined(self, chunks: Sequence[Tensor]) -> Tensor:
         return chunks[0] if len(chunks) == 1 else torch.cat(list(chunks))
@@ -174,12 +174,7 @@ class SparseFeatures(Features):
     def _moments(self) -> tuple[Tensor, Tensor]:
         self._transposed = columns = self._columns = self.exact.t().to_sparse_csr()
         self._squares = columns * columns
-        uniform = columns.values().new_full((1, len(self.exact)), 1 / len(self.exact))
-        mean, squares = (
-            self._ranks.mean(times_rows(uniform, matrix)[0].to(self._like.dtype))
-            for matrix in (columns, self._squares)
-        )
-        return mean, squares - mean.square()
+        return sparse_moments(columns, self._ranks, self._like.dtype)
 
     def _joined(self, chunks: Sequence[Tensor]) -> Tensor:
         if len(chunks) > 1:
@@ -194,7 +189,7 @@ class SparseFeatures(Features):
 
 
 def _positive(variance: Tensor, mean: Tensor) -> Tensor:
-    """Give columns that look constant a small variance of a plausible scale."""
+    """A constant column is a second bias, so its value is its scale. A zero one gets the least."""
     varies = variance > torch.finfo(torch.float32).eps ** 2 * mean.square()
     least = torch.where(varies, variance, torch.inf).min().nan_to_num(posinf=1.0)
-    return torch.where(varies, variance, torch.where(mean == 0, least, 1e-4 * mean.square()))
+    return torch.where(varies, variance, torch.where(mean == 0, least, mean.square()))

@@ -117,11 +117,18 @@ class Probes:
         shape = p * self._outputs
         shape.addcmul_(p, shape.sum(1, keepdim=True), value=-1)
         # A saturated row is all rounding error, on the scale of c, which bounds the slopes.
-        slopes = [call.slope.abs().max() for call in backward.live_layers if call.slope is not None]
-        bound, rounding = torch.stack(slopes).max(), 100 * eps * len(p) ** 0.5
+        calls, rounding = backward.live_layers, 100 * eps * len(p) ** 0.5
+        slopes = _join(
+            [c.slope.detach().reshape(-1, p.shape[1]) for c in calls if c.slope is not None]
+        )
+        bound = slopes.abs().max()
         steepest, size, bend = floats(bound, response.norm(), shape.norm())
-        if bend <= rounding and size <= rounding * steepest:
-            return bound.view(1, 1), False
+        if size <= rounding * steepest:
+            # No curvature fits any shape. A softmax is known by slopes that add up to zero.
+            if slopes.sum(1).abs().max() > eps**0.5 * bound:
+                return None, False
+            if bend <= rounding:
+                return bound.view(1, 1), False
         for width in (shape.numel(), shape.shape[1]):
             model, seen = shape.view(-1, width), response.reshape(-1, width)
             factors = (vecdot(model, seen) / vecdot(model, model).add_(eps**2))[:, None]

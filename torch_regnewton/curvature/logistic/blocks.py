@@ -11,6 +11,7 @@ from torch import Tensor
 from ...objective.products import combine_rows, times_rows
 from ...objective.ranks import Ranks
 from ..linear.features import spread_rows
+from ..linear.moments import dense_moments_
 
 _CACHED_ENTRIES = 2**22  # of a block of X: on a CPU it is still in cache for a second product
 _DEVICE_GAIN = 16  # an accelerator prefers few launches to a warm cache
@@ -140,10 +141,9 @@ class Blocks:
         sample = _joined([part.index_select(0, i) for part, i in zip(self._parts, picks)])
         wide = torch.promote_types(sample.dtype, self.like.dtype)
         sample = sample.to(self.like.device, wide)
-        mean = self.ranks.mean(sample.mean(0))
-        self.spread = sample.sub_(mean).square_().to(self.like.dtype)
+        mean, variance = dense_moments_(sample, self.ranks)
+        self.spread = sample.to(self.like.dtype)
         """(x − mean)² for some rows."""
-        variance = self.ranks.mean(sample.mean(0))
         is_rare = sample.amax(0) * _FEW_ROWS >= variance * len(sample)
         if not self.ranks.all(len(sample) == sum(self.sizes) or not is_rare.any(), self.like):
             pieces = (piece.to(mean) for part in self._parts for piece in self._pieces(part))

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...objective.products import times_rows
+from ..linear.moments import sparse_moments
 from .blocks import Blocks
 
 
@@ -66,10 +67,7 @@ class SparseBlocks(Blocks):
         return part
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        uniform = self.like.new_full((1, self.sizes[0]), 1 / self.height)
-        mean = self.ranks.mean(self.combine(self._parts[0], uniform)[0])
-        variance = self.ranks.mean(self.combine_squares(uniform)[0]) - mean.square()
-        return mean, variance.where(variance > 8 * torch.finfo(mean.dtype).eps * mean.square(), 0)
+        return sparse_moments(self._columns, self.ranks, self.like.dtype)
 
 
 def entries_of(X: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
