@@ -75,7 +75,7 @@ def entrywise(dtype, start, loss, size):
     return Problem([x], lambda x: function(x, target.to(x)), least, **traits)
 
 
-def _columns(kind, rows, width):
+def features(kind, rows, width):
     X = torch.randn(rows, width)
     match kind:
         case "ones" | "constant":
@@ -113,7 +113,7 @@ LAYERS = "linear", "linear", "linear", "no bias", "einsum", "sparse"
 
 def head(dtype, start, loss, rows, width, outputs, columns, targets, layer):
     """One linear layer. "exact" targets are fitted exactly, or else are separable classes."""
-    X = _columns(columns, rows, width)
+    X = features(columns, rows, width)
     z = X @ torch.randn(width, outputs) / (X.square().sum(1).mean().sqrt() + 1e-9)
     z = {"noisy": z + torch.randn(rows, outputs), "exact": z, "zero": 0 * z}[targets]
     function, y = {

@@ -88,6 +88,8 @@ def draw(pick, huge=False):
     own = [each for names, some in _OWN_OPTIONS.items() if optimizer in names for each in some]
     for _ in range(pick((0, 0, 0, 1, 1, 2))):
         options |= pick((*_OPTIONS, *own))
+    if options.get("search") == "increasing":  # it could never lower an H that is too large
+        options.pop("H", None)
     ways = ("minimize", "loop") * 3
     ways += ("max_iter", "minibatch", "watch", *_WITHOUT_CLOSURE) * (optimizer in ADAPTIVE)
     way, prox = pick(ways), pick((None,) * 3 * len(PROXES) + PROXES)

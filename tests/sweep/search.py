@@ -12,10 +12,11 @@ import traceback
 import warnings
 from pathlib import Path
 
-from plain_runs import check, draw
+import plain_fits
+import plain_runs
 
 _LIMIT = 10  # seconds of one core for a run; nearly all take under one
-_HUGE_PERIOD = 100
+_HUGE_PERIOD, _FIT_PERIOD = 101, 7
 
 
 class TooSlow(BaseException):
@@ -39,12 +40,15 @@ def main():
         if time.monotonic() > end:
             break
         huge, count = number % _HUGE_PERIOD == _HUGE_PERIOD - 1, count + 1
-        run = draw(random.Random(number).choice, huge)
+        kind = plain_fits if number % _FIT_PERIOD == 0 else plain_runs
+        run = kind.draw(random.Random(number).choice, huge)
         signal.setitimer(signal.ITIMER_VIRTUAL, _LIMIT * (3 if huge else 1))
         try:
-            check(run)
+            kind.check(run)
         except (Exception, TooSlow) as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
+            frames = traceback.extract_tb(error.__traceback__)
+            own = [frame for frame in frames if "site-packages" not in frame.filename]
+            place = own[-1 - isinstance(error, TooSlow)]
             cause = f"{type(error).__name__}: {error}".splitlines()[0][:140]
             print(number, cause, f"({Path(place.filename).name}:{place.lineno})", run, flush=True)
             slow += isinstance(error, TooSlow)

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .operator import InnerProduct, NonFiniteCurvature, identity, on_host
 from .portable import eigh
+
+_ROUNDINGS = 4  # of the largest eigenvalue, by which any other may be off
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,16 @@ class Spectrum:
         """The subspace that holds only s = 0, as one axis that leads nowhere."""
         zero = torch.zeros(1, dtype=like.dtype, device="cpu")
         return Spectrum(zero, zero, lambda _: (torch.zeros_like(like), torch.zeros_like(like)))
+
+    @cached_property
+    def resolved_values(self) -> Tensor:
+        """θ, where any that is lost in the rounding of the largest counts as that much.
+
+        Under a smaller damping, rounding error would send a step far along a flat direction.
+        """
+        sizes = self.values.abs()
+        floor = _ROUNDINGS * torch.finfo(sizes.dtype).eps * sizes.max()
+        return self.values.where(sizes >= floor, floor)
 
     def eigenvector(self, index: int) -> tuple[Tensor, Tensor]:
         """One axis of the subspace, and G times it."""

@@ -107,7 +107,7 @@ def _cubic_step(
 def _bold_weights(planned: float, descent: Descent, metric: Metric, watchful: bool) -> list[float]:
     """Weights to try, largest first. The paper's leave v behind x for dozens of steps."""
     # In a stage's first step, this one puts v a third of the step beyond T.
-    first = 48 * descent.step.norm**2 / metric.dual_norm(descent.point.subgradient)
+    first = 48 * descent.step.norm**2 / (metric.dual_norm(descent.point.subgradient) or 1.0)
     count = _WATCHFUL_HALVINGS if watchful else _MAX_HALVINGS
     return [(4 * planned or first) / 2**halvings for halvings in range(count)]
 

@@ -95,7 +95,7 @@ def model_at(
 
 def H_for_length(length: float, grad_norm: float) -> float:
     """The H for which a regularized step without curvature is this long."""
-    return bounded(3 * grad_norm / length / length) if grad_norm else 1.0
+    return bounded(3 * grad_norm / length / length) if grad_norm and length else 1.0
 
 
 def _search(
@@ -111,7 +111,7 @@ def _search(
         H = bounded(-2 * model.cubic(H).min_curvature / model.extent)
     propose = lru_cache(1)(partial(method.rule.propose, model, grad_norm))
     if refines(method.search) and not escaping:
-        H = _within_reach(model, propose, H, method.rule.cubic, not (state.H or method.given_H))
+        H = H_within_reach(model, propose, H, method.rule.cubic, not (state.H or method.given_H))
     return descend(
         model.context,
         point,
@@ -126,7 +126,7 @@ def _search(
     )
 
 
-def _within_reach(
+def H_within_reach(
     model: QuadraticModel, propose: Callable[[float], Step], H: float, cubic: bool, first: bool
 ) -> float:
     """Raise H until the step has a plausible length: far out, a closure may fail or take hours."""

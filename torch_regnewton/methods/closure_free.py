@@ -6,14 +6,15 @@ If its loss is known, the next loss judges the step. Otherwise the next gradient
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
 
 from ..monitor import messages
 from ..objective.point import Point
-from ..search import observed_H
-from .adaptive import AdaptiveMethod, H_for_length, SearchState, model_at
+from ..search import observed_H, refines
+from .adaptive import AdaptiveMethod, H_for_length, H_within_reach, SearchState, model_at
 from .context import Halt, Outcome, StepContext
 from .corners import EXPLAINED
 from .descent import bounded
@@ -90,7 +91,10 @@ def closure_free_step(
     if not (method.fixed or judged) and forecast and forecast.gradient.shape == point.x.shape:
         error = model.geometry.dual_norm(point.gradient - forecast.gradient)
         H = bounded(observed_H(error, forecast.step_norm, H))
-    step = method.rule.propose(model, grad_norm, H)
+    propose = lru_cache(1)(partial(method.rule.propose, model, grad_norm))
+    if refines(method.search):
+        H = H_within_reach(model, propose, H, method.rule.cubic, first=False)
+    step = propose(H)
     x, product = step.target, step.product
     if has_lr(context.objective):
         x = lr_scaler(context.objective, point)(x)

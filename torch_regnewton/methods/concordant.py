@@ -81,7 +81,9 @@ def _require_regular(context: StepContext, point: Point, direction: Tensor) -> N
     terms, history = point.gradient * direction, context.history
     total, sizes, longest = floats(terms.sum(), terms.abs().sum(), direction.abs().max())
     spent = context.continued and history.has_small_gradient(point)
-    if abs(total) < point.eps**0.75 * sizes or (spent and longest > _FAR * history.largest_entry):
+    if abs(total) < point.eps ** (2 / 3) * sizes or (
+        spent and longest > _FAR * history.largest_entry
+    ):
         raise NotPositiveDefinite
 
 

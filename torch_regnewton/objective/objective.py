@@ -20,7 +20,7 @@ from .caller import Caller, Group, Recording
 from .capture import Closure
 from .grads import set_grad
 from .layout import Layout
-from .point import Point, Sizes
+from .point import LEAST_GRADIENT, Point, Sizes
 from .survey import Survey
 from .tape import Tape
 from .traits import TraitsChanged
@@ -311,6 +311,7 @@ class Objective(Caller):
             loss += self.penalty.value(x)
             subgradient = self.penalty.subgradient(x, gradient)
             size = float(subgradient.norm())
+        size = 0.0 if size < LEAST_GRADIENT else size
         eps = max([self.layout.eps, *(torch.finfo(term.dtype).eps for term in backward.losses)])
         if any(root.grad_fn for root in backward.roots):
             weakref.finalize(backward, release, backward.roots).atexit = False

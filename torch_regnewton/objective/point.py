@@ -12,6 +12,10 @@ from ..linalg.operator import floats
 from .backward import Backward
 
 
+LEAST_GRADIENT = 1e-120
+"""A smaller norm counts as zero, since its square would underflow in a fitted norm."""
+
+
 class Sizes(NamedTuple):
     """What the rules for stopping ask of a point, read from the device at once."""
 

@@ -21,6 +21,7 @@ from ..methods.descent import bounded
 from ..monitor import messages
 from ..monitor.report import StepReport
 from ..objective.caller import Group
+from ..objective.point import LEAST_GRADIENT
 from ..objective.ranks import Ranks
 from .moments import Moments, newest_weight, refreshes
 from .plateau import Plateau
@@ -35,7 +36,6 @@ _FIRST_GAIN, _FIRST_MOVE = 0.006, 0.025
 # A measurement costs a second pass, and κ changes ever more slowly.
 _WARY_STEPS, _EARLY_STEPS, _EARLY_PERIOD, _MEASURING_PERIOD = 16, 64, 4, 16
 _MAX_GRADIENT = 2.0  # times the usual norm: B may be some steps old, and would not tame a spike
-_LEAST_NORM = 1e-140  # its square is averaged, and must not underflow
 MAX_SURPRISE = 10.0  # one odd batch may move κ or the step by a decade, and no more
 
 
@@ -167,7 +167,8 @@ class BatchStep:
             raise messages.not_finite(found["loss"])
         self.grad_norm = norm = self.unit * math.sqrt(abs(found["square"]))
         size = self.unit * found["smooth_size"]
-        if not _LEAST_NORM < norm < math.inf or 0 < size <= _LEAST_NORM:
+        silent = not LEAST_GRADIENT < norm < math.inf or 0 < size < LEAST_GRADIENT
+        if (not old.curvature and self._is_false_start(found)) or silent:
             self.grad_norm = 0.0
             return found
         new = replace(old, count=old.count + 1, calm=old.calm + 1)
@@ -250,6 +251,18 @@ class BatchStep:
         steps = self.penalty.admissible(torch.cat(scales).square_())
         penalized = [float(group["prox"] is not None) for group in stacks.groups]
         return slope, direction + stacks.scaled(steps * slope - direction, penalized), steps
+
+    def _is_false_start(self, found: Mapping[str, float]) -> bool:
+        """Whether the first gradient is no guide to the size of later ones.
+
+        It may have all but vanished at a minimum, or come from outside a set, into which x then moves.
+        """
+        x = self.start.x
+        if self.penalty is not None and not torch.equal(feasible := self.penalty.project(x), x):
+            self.stacks.layout.write(feasible)
+            return True
+        effect = self.unit * found["smooth_size"] * max(1.0, found["extent"])
+        return effect <= torch.finfo(x.dtype).eps ** 2 * abs(found["loss"])
 
     def _first_curvature(self, found: Mapping[str, float]) -> float:
         """A κ for which Newton's step would change both the loss and the parameters a little."""

@@ -164,7 +164,7 @@ def _tries_squares(method: AdaptiveMethod, context: StepContext, point: Point) -
 
 def _may_be_pretrained(method: AdaptiveMethod, point: Point) -> bool:
     """Whether a full step on what may be one small batch could destroy anything."""
-    unset = not point.x.any() or point.gradient_size == 0  # the second is a saddle
+    unset = point.sizes.x_norm <= point.eps or point.gradient_size == 0  # the second is a saddle
     return method.given_H is None and len(point.x) > _FEW_PARAMETERS and not unset
 
 
@@ -179,7 +179,7 @@ def _careful_step(
     model = model_at(method, context, point, state, curvature)
     geometry, rule = model.geometry, method.rule
     grad_norm = model.grad_norm
-    reach = min((abs(point.loss) or grad_norm) / grad_norm, geometry.norm(point.x))
+    reach = min((abs(point.loss) or grad_norm) / (grad_norm or 1.0), geometry.norm(point.x))
     H = H_for_length(_CAREFUL_GAIN * reach, grad_norm)
     propose = partial(rule.propose, model, grad_norm)
     descent = descend(context, point, propose, method.search, H, geometry, cubic=rule.cubic)

@@ -190,11 +190,11 @@ class ActiveSet:
             gradient = at.gradient.addcmul(tether, at.y - start.y)
             v, promise = system.solve(gradient, precondition, self._forcing, enough)
             move = system.spread(v)
-            if promise <= 0 or not move.any():
+            if promise <= 0 or not (weight := float(self._scales @ move.square())):
                 landed = True
                 break
             if count == 0:
-                promised, flatness = promise, 2 * promise / float(self._scales @ move.square())
+                promised, flatness = promise, 2 * promise / weight
                 enough = self._forcing**2 * (promise - min(start.value, 0))
             expected = at.value + toll - promise
             guess = at.slope

@@ -6,6 +6,7 @@ from ..linalg.operator import Curvature, NonFiniteCurvature, Operator
 from ..linalg.restricted import restricted_solver
 
 _MAX_THRIFTY_SIZE = 1024  # each face factorizes the matrix anew, which takes milliseconds here
+_PRECONDITIONED = 4  # times the products, since a preconditioner is seldom so poor
 
 
 class MatrixCurvature(Curvature):
@@ -27,7 +28,7 @@ class MatrixCurvature(Curvature):
 
 
 class ThriftyCurvature(Curvature):
-    """Matrix-free, until a small G without a preconditioner has cost as much as its matrix."""
+    """Matrix-free, until a small G has cost as much as its matrix."""
 
     def __init__(self, curvature: Curvature) -> None:
         self._curvature, self.convex, self._products = curvature, curvature.convex, 0
@@ -35,6 +36,10 @@ class ThriftyCurvature(Curvature):
     def __call__(self, v: Tensor) -> Tensor:
         self._products += 1
         return self._curvature(v)
+
+    @property
+    def _is_matrix(self) -> bool:
+        return isinstance(self._curvature, MatrixCurvature)
 
     def diagonal(self) -> Tensor | None:
         return self._curvature.diagonal()
@@ -44,7 +49,8 @@ class ThriftyCurvature(Curvature):
 
     def restricted(self, shift: Tensor) -> Operator | None:
         solve = self._curvature.restricted(shift)
-        if solve is None and len(shift) <= min(self._products, _MAX_THRIFTY_SIZE):
+        spent = self._products / (1 if solve is None else _PRECONDITIONED)
+        if len(shift) <= min(spent, _MAX_THRIFTY_SIZE) and not self._is_matrix:
             self._curvature = MatrixCurvature(self._curvature.dense(shift), self.convex)
             return self._curvature.restricted(shift)
         return solve

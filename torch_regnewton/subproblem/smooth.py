@@ -39,8 +39,8 @@ class SmoothModel:
 
         def rule(spectrum: Spectrum) -> tuple[Tensor, float]:
             # Lifting G to positive semidefinite keeps ‖s‖ ≤ ‖g‖*/λ, which descent rests on.
-            lift = max(0.0, -float(spectrum.values[0]))
-            y = -spectrum.gradient / (spectrum.values + lift + damping)
+            lift = max(0.0, -float((values := spectrum.resolved_values)[0]))
+            y = -spectrum.gradient / (values + lift + damping)
             return y.masked_fill_(spectrum.gradient == 0, 0), damping + lift
 
         if self._spectrum is None:
@@ -51,7 +51,7 @@ class SmoothModel:
         """The global minimizer of q(s) + (H/6)‖s‖³ (Nesterov and Polyak 2006, 2.4)."""
 
         def rule(spectrum: Spectrum) -> tuple[Tensor, float]:
-            return minimize_cubic(spectrum.values, spectrum.gradient, H)
+            return minimize_cubic(spectrum.resolved_values, spectrum.gradient, H)
 
         if self._spectrum is None:
             self._spectrum = self._explore(rule, self._expected_damping(H))
