@@ -11,7 +11,6 @@ from torch.linalg import vector_norm
 from ..linalg.operator import floats
 from .backward import Backward
 
-
 LEAST_GRADIENT = 1e-120
 """A smaller norm counts as zero, since its square would underflow in a fitted norm."""
 

@@ -255,7 +255,7 @@ class BatchStep:
     def _is_false_start(self, found: Mapping[str, float]) -> bool:
         """Whether the first gradient is no guide to the size of later ones.
 
-        It may have all but vanished at a minimum, or come from outside a set, into which x then moves.
+        It may have all but vanished, or come from outside a set, into which x then moves.
         """
         x = self.start.x
         if self.penalty is not None and not torch.equal(feasible := self.penalty.project(x), x):
