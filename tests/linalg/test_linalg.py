@@ -14,7 +14,7 @@ from torch_regnewton.geometry.secant import SecantMetric
 from torch_regnewton.linalg import operator
 from torch_regnewton.linalg.cg import conjugate_gradients
 from torch_regnewton.linalg.definite import solve_definite
-from torch_regnewton.linalg.lanczos import Lanczos
+from torch_regnewton.linalg.lanczos import Lanczos, probe
 from torch_regnewton.linalg.operator import NonFiniteCurvature
 from torch_regnewton.linalg.secular import minimize_cubic
 from torch_regnewton.subproblem.smooth import SMOOTH_MODELS
@@ -169,3 +169,24 @@ def test_the_secant_metric_is_the_bfgs_matrix(seed, size, count):
     torch.testing.assert_close(metric.matrix(v), B)
     torch.testing.assert_close(metric.apply(v), B @ v)
     torch.testing.assert_close(metric.solve(v), torch.linalg.solve(B, v))
+
+
+@given(seeds, st.integers(40, 300), st.integers(1, 3), magnitudes)
+def test_lanczos_finds_no_curvature_beyond_a_low_rank(seed, size, rank, scale):
+    torch.manual_seed(seed)
+    factor = torch.randn(rank, 4, dtype=F64).repeat(1, size // 4)  # equal entries round alike
+    found = probe(lambda v: scale * (factor @ v) @ factor, factor[0], EUCLIDEAN, tolerance=0.0)
+    largest = scale * float(torch.linalg.matrix_norm(factor, 2)) ** 2
+    assert float(found.values[-1]) == pytest.approx(largest)
+    assert found.values[0] > -1e-13 * largest
+
+
+@pytest.mark.parametrize("solver", SMOOTH_MODELS)
+@pytest.mark.parametrize("size", [0.0, 1e-170, 1e-160])
+@pytest.mark.parametrize("rank", [0, 2, 6])
+def test_a_vanishing_gradient_gives_a_vanishing_step(solver, size, rank):
+    matrix = symmetric((torch.arange(6) < rank).to(F64))[0]
+    x, gradient = torch.ones(6, dtype=F64), size * matrix @ torch.randn(6, dtype=F64)
+    model = SMOOTH_MODELS[solver](x, gradient, Matrix(matrix), EUCLIDEAN, 0.01)
+    for step in model.regularized(0.0), model.regularized(1e-90), model.cubic(1e-150):
+        assert torch.equal(step.target, x) and step.change <= 0

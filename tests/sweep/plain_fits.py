@@ -89,9 +89,9 @@ def _solve(fit, X, y, weights):
         *_, last = linear_model.logistic_path(X, y, [fit.C / 10, fit.C, fit.C], **options)
         return last.weight.double(), last.bias.double()
     if fit.front == "LogisticRegressionCV" and len(y) > 2:
-        model = linear_model.LogisticRegressionCV(
-            Cs=[fit.C], l1_ratios=[fit.l1_ratio], cv=2, **options
-        )
+        rows = torch.arange(len(y)).numpy()
+        options |= {"l1_ratios": [fit.l1_ratio], "cv": [(rows[: len(y) // 2], rows[len(y) // 2 :])]}
+        model = linear_model.LogisticRegressionCV(Cs=[fit.C], **options)
     else:
         model = linear_model.LogisticRegression(C=fit.C, l1_ratio=fit.l1_ratio, **options)
     model.fit(X, y, sample_weight=weights)

@@ -163,8 +163,8 @@ def _least_absolute(design, y):
     """By the dual linear program: the largest yᵀu with Xᵀu = 0 and |u| ≤ 1."""
     from scipy.optimize import linprog
 
-    zeros = torch.zeros(design.shape[1])
-    return -sum(linprog(-c, A_eq=design.T, b_eq=zeros, bounds=(-1, 1)).fun for c in y.T) / y.numel()
+    design, y, zeros = design.numpy(), y.numpy(), [0.0] * design.shape[1]
+    return -sum(linprog(-c, A_eq=design.T, b_eq=zeros, bounds=(-1, 1)).fun for c in y.T) / y.size
 
 
 NETWORKS = (

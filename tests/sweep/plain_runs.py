@@ -53,7 +53,8 @@ _OWN_OPTIONS = {
 _WITHOUT_CLOSURE = "watch", "create_graph"
 _STEPS = {"minimize": 150, "loop": 150, "max_iter": 150, "watch": 200, "create_graph": 80}
 _IDLE_STEPS = 30
-_RAW_COLUMNS = "small", "large", "constant"  # momentum steps need thousands of steps on them
+_RAW_COLUMNS = "small", "large", "constant", "equal columns"
+"""Momentum, and a paper's iterates in the Euclidean norm, may need thousands of steps on them."""
 _UNDERFLOWING = {torch.float32: 1e-36, torch.float64: 1e-155}
 """Scales at which the gradient or its square loses its digits. A run need only do no harm."""
 
@@ -307,7 +308,7 @@ class _Judge:
         if not problem.smooth:  # the papers' own rules are for smooth losses alone
             share = 0.3 if self.is_full_batch and not is_raw else 1.0
             return share if self._is_tuned else math.inf
-        if not self.is_full_batch and (is_raw or run.prox):
+        if (is_raw and not self._is_tuned) or (not self.is_full_batch and (is_raw or run.prox)):
             return 1.0
         if not (self.is_full_batch and self._is_tuned):
             return 0.2

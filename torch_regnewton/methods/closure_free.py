@@ -23,6 +23,7 @@ from .model import QuadraticModel
 from .precision import loss_noise, negligible_change
 
 _MAX_RETREATS = 3  # each at least halves the step; after them it is taken back whole
+_POOR = 0.3  # of the promised gain, as in trust regions
 _CORNERS = 3  # a run may graze one or two and get clear again
 _ROUNDINGS = 32  # of x and of the loss, that a gradient at the minimum may amount to
 _SHORT = 0.03  # of ‖x‖: over a longer step, a smooth loss may bend where neither end shows it
@@ -70,14 +71,18 @@ def closure_free_step(
     state: SearchState,
     forecast: Forecast | None,
 ) -> tuple[SearchState, Forecast, Outcome]:
-    judged = bool(point.backward.losses) and not method.fixed
+    judged, cornered = bool(point.backward.losses) and not method.fixed, is_cornered(forecast)
     if judged and forecast is not None and forecast.applies_to(point):
         change = point.loss - forecast.loss if point.finite else math.inf
         noise = negligible_change(point) if point.finite else 0.0
+        promised = -forecast.slope - forecast.bend / 2
+        if change > noise - _POOR * promised and _met_a_corner(context, point, forecast):
+            forecast = replace(forecast, corners=forecast.corners + 1)
         if change > noise and forecast.retreats <= _MAX_RETREATS:
             return _retreat(context, point, state, forecast, change)
-        if (promised := -forecast.slope - forecast.bend / 2) > 10 * noise and state.H:
-            state = replace(state, H=bounded(state.H * _factor_for(-change / promised, forecast)))
+        if state.H:  # a step too short for the loss to show has not failed
+            agreement = -change / promised if promised > 10 * noise else 1.0
+            state = replace(state, H=bounded(state.H * _factor_for(agreement, forecast)))
     if not point.finite:
         raise messages.not_finite(point.loss)
     model = model_at(method, context, point, state)
@@ -101,7 +106,7 @@ def closure_free_step(
         product = model.curvature(x - point.x)
     corners = forecast.corners if forecast else 0
     forecast = Forecast(point.gradient + product, model.geometry.norm(x - point.x), corners=corners)
-    if is_cornered(forecast):
+    if cornered:
         context.objective.warn_once(messages.CORNERED)
         if -step.change <= negligible_change(point):
             return state, forecast, Outcome(point, Halt.STUCK, H)
@@ -138,7 +143,7 @@ def _is_spent(model: QuadraticModel, forecast: Forecast) -> bool:
 
 def _factor_for(agreement: float, forecast: Forecast) -> float:
     """On H, by the share of the promised gain that came true. λ goes with √H."""
-    if agreement < 0.3:
+    if agreement < _POOR:
         return 4.0
     # A step at the model's own minimum was not held back by H.
     damped = forecast.bend < -0.99 * forecast.slope and not forecast.retreats
@@ -161,7 +166,6 @@ def _retreat(
         slope=fraction * slope,
         bend=fraction**2 * forecast.bend,
         retreats=forecast.retreats + 1,
-        corners=forecast.corners + _met_a_corner(context, point, forecast),
     )
     return replace(state, H=H), forecast, Outcome(replace(point, x=x), H=H)
 
@@ -170,7 +174,7 @@ def _met_a_corner(context: StepContext, end: Point, forecast: Forecast) -> bool:
     """Whether G, at both ends of a short step, explains little of the gradient's change."""
     assert forecast.origin is not None
     s = end.x - forecast.origin
-    least, most = end.eps**0.5 * end.sizes.x_norm, _SHORT * end.sizes.x_norm  # clear of rounding
+    least, most = _ROUNDINGS * end.eps * end.sizes.x_norm, _SHORT * end.sizes.x_norm
     if forecast.retreats or not (end.finite and least < s.norm() < most):
         return False
     limit = EXPLAINED * (float(s @ (end.gradient - forecast.gradient)) + forecast.bend)

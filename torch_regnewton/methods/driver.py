@@ -91,7 +91,9 @@ def drive(
     context = replace(context, history=context.history.after_step(start, outcome.point))
     if _is_judged(objective) and not outcome.halt:
         halt = _overdue_halt(context, rule, start, outcome.point, corners is not None)
-        if halt is Halt.STUCK or (halt and not is_saddle(outcome.point)):
+        # Where a gradient has failed to move the loss off zero, negative curvature is noise too.
+        flat = start.loss == outcome.point.loss == 0 and start.gradient_size > 0
+        if halt is Halt.STUCK or (halt and (flat or not is_saddle(outcome.point))):
             outcome = replace(outcome, halt=halt)
     rest, better = review(context, outcome)
     if better is not None:  # what the method has gathered led it astray
