@@ -6,6 +6,7 @@ import pickle
 import pickletools
 from dataclasses import fields, is_dataclass, replace
 
+import curvature_runs
 import pytest
 import runs
 import torch
@@ -109,6 +110,47 @@ def test_pickled_linear_models_predict_as_they_did_and_fit_again(path):
     for estimator, expected in zip(estimators, logits):
         assert estimator.predict(X).tolist() == expected.argmax(1).tolist()
         torch.testing.assert_close(estimator.fit(X, y).to_linear()(X), expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore:Differencing")
+@pytest.mark.parametrize(
+    "path",
+    sorted(SAVED.glob("*-curvatures/*.pt")),
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
+def test_each_kind_of_curvature_loads_whole_and_goes_on(path):
+    run, saved = curvature_runs.RUNS[path.stem], torch.load(path, weights_only=True)
+    loaded = curvature_runs.start(path.stem)
+    loaded[0].load_state_dict(saved["model"])
+    loaded[1].load_state_dict(saved["optimizer"])
+    ends = []
+    for model, optimizer in loaded, pickle.loads(path.with_suffix(".pickle").read_bytes()):
+        assert_holds_all_of(saved["optimizer"], optimizer)
+        kept = {name: getattr(optimizer.report, name) for name in saved["report"]}
+        assert repr(kept | {"seconds": 0}) == repr(saved["report"] | {"seconds": 0})
+        loss = functools.partial(run.loss, model)
+        if run.curvature == "minibatch":
+            last = take_steps(optimizer, loss, 30)[-1]
+            assert last.curvature == "minibatch" and last.loss < 0.95 * saved["report"]["loss"]
+        else:
+            assert optimizer.minimize(loss, gtol=1e-6).converged
+            if "prox" not in run.options:
+                assert gradient_norm(loss, model.parameters(), curvature_runs.WEIGHT_DECAY) < 2e-6
+        ends.append(flat(model))
+    assert torch.equal(*ends)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("*/estimators.pkl")), ids=lambda p: p.parent.name
+)
+def test_pickled_estimators_keep_their_attributes_and_probabilities(path):
+    X = curvature_runs.X.numpy()
+    for (old, chances), new in zip(
+        pickle.loads(path.read_bytes()), curvature_runs.estimators(), strict=True
+    ):
+        assert abs(old.predict_proba(X) - chances).max() < 1e-9
+        assert abs(new.predict_proba(X) - chances).max() < 1e-2
+        assert old.get_params() == new.get_params() and vars(new).keys() <= vars(old).keys()
 
 
 def records(value):
