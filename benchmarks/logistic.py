@@ -8,7 +8,9 @@ from data_sets import DENSE_SETS, load
 from heads import logistic_head
 from peers import other_peers, standardized_peers, torch_peers
 from race import (
+    LBFGS_TO_THE_END,
     mean_ratio,
+    on,
     optimum,
     ours,
     outcome,
@@ -27,13 +29,18 @@ OURS = {
     "RegNewton": ours(),
     "CubicNewton": ours(CubicNewton),
     "RegNewton, step loop": ours(loop=True),
+    "step loop, to the end": ours(loop=True, to_the_end=True),
 }
+ENDING = {"LBFGS, to the end": LBFGS_TO_THE_END}
 IN_TORCH = ("torch LBFGS", "pytorch-minimize", "torchzero", "OPTAMI")
-RIVALS = {
-    "torch LBFGS": ("torch LBFGS",),
-    "fastest PyTorch peer": IN_TORCH,
-    "fastest peer of any kind": (*IN_TORCH, "scikit-learn", "glum"),
-}
+RACES = [
+    ("RegNewton, step loop", "torch LBFGS", ("torch LBFGS",)),
+    ("step loop, to the end", "LBFGS, to the end", ("LBFGS, to the end",)),
+    ("RegNewton", "torch LBFGS", ("torch LBFGS",)),
+    ("RegNewton", "fastest PyTorch peer", IN_TORCH),
+    ("RegNewton", "fastest peer of any kind", (*IN_TORCH, "scikit-learn", "glum")),
+]
+"""Our solver, and a name for some peers, of which the fastest counts."""
 
 
 def measure(name, arguments):
@@ -46,11 +53,16 @@ def measure(name, arguments):
         return {
             solver: race(settings, head, target, arguments.limit, arguments.repeats)
             for solver, settings in solvers.items()
-            if settings and (solver in OURS or not arguments.peers or solver in arguments.peers)
+            if settings
+            and (solver in OURS | ENDING or not arguments.peers or solver in arguments.peers)
         }
 
-    given = run(OURS | torch_peers(head) | other_peers(head))
-    return best, given, {} if arguments.as_given else run(standardized_peers(head))
+    given = run(OURS | ENDING | torch_peers(head) | other_peers(head))
+    if arguments.as_given:
+        return best, given, {}
+    forms = head.standardized(), head.centred()
+    ending = {name: [s for form in forms for s in on(form, own)] for name, own in ENDING.items()}
+    return best, given, run(ending | standardized_peers(head))
 
 
 def plot(results, accuracy, path):
@@ -69,7 +81,7 @@ def plot(results, accuracy, path):
     colours, lines = {}, {}
     for axis, (name, (best, runs, *_)) in zip(axes.flat, results.items()):
         for solver, run in runs.items():
-            if solver == "RegNewton, step loop" or not run.trace:
+            if "step loop" in solver or solver in ENDING or not run.trace:
                 continue
             times, losses = torch.tensor(run.trace, dtype=torch.float64, device="cpu").T
             gaps = (losses.nan_to_num(math.inf).cummin(0).values / best - 1).clamp_min(
@@ -104,18 +116,18 @@ def report(results):
             ],
         )
 
-    def lead(name, solvers, tables):
+    def lead(name, own, solvers, tables):
         times = [t[name][s].seconds for t in tables for s in solvers if s in t[name]]
-        return ratio(min(times, default=math.inf), given[name]["RegNewton"].seconds)
+        return ratio(min(times, default=math.inf), given[name][own].seconds)
 
     forms = {"as given": [given], "standardized": [standardized], "either": [given, standardized]}
     forms = forms if any(standardized.values()) else {"as given": [given]}
     rows = []
     for form, tables in forms.items():
-        for rival, solvers in RIVALS.items():
-            ratios = [lead(name, solvers, tables) for name in results]
-            rows.append([rival, form, *map(two_digits, ratios), mean_ratio(ratios)])
-    print_table(["time over RegNewton's", "data", *results, "geometric mean"], rows)
+        for own, rival, solvers in RACES:
+            ratios = [lead(name, own, solvers, tables) for name in results]
+            rows.append([own, rival, form, *map(two_digits, ratios), mean_ratio(ratios)])
+    print_table(["ours", "the peer's time over ours", "data", *results, "geometric mean"], rows)
 
 
 def main():

@@ -17,6 +17,7 @@ from heads import logistic_head
 from peers import estimator
 from race import (
     LBFGS,
+    LBFGS_TO_THE_END,
     Finished,
     Stopwatch,
     alone,
@@ -90,8 +91,11 @@ def one_fit(head, whitening, arguments):
     best, centred = optimum(head, head.C), head.centred()
     solvers = {
         "RegNewton": ours(),
+        "step loop": ours(loop=True),
+        "step loop, to the end": ours(loop=True, to_the_end=True),
         "logistic_path": [by_path],
         "LBFGS": LBFGS[::-1],
+        "LBFGS, to the end": LBFGS_TO_THE_END[::-1],
         "LBFGS, centred": on(centred, LBFGS[::-1]),
         "LBFGS, whitened": [
             s for h in CURVATURES for s in on(whitening.at(head.C, h), [lbfgs(10)])
@@ -99,7 +103,7 @@ def one_fit(head, whitening, arguments):
     }
     target, runs = best * (1 + ACCURACY), {}
     for name, settings in solvers.items():
-        limit = math.inf if name in ("RegNewton", "logistic_path") else arguments.limit
+        limit = arguments.limit if "LBFGS" in name else math.inf
         runs[name] = race(settings[: arguments.settings], head, target, limit, 3)
     for name, module in LIBRARIES.items():
         if arguments.libraries and importlib.util.find_spec(module):
@@ -223,12 +227,16 @@ def plot(name, C, fits, sweeps, path):
         style = {"color": f"C{number - 1 + (number > 3)}"} if number else ours_style
         right.semilogx(CS[: len(times)], times, label=solver, **style)
     finished = {solver: run.seconds for solver, run in fits.items() if math.isfinite(run.seconds)}
-    colours = ["C3" if solver in ("RegNewton", "logistic_path") else "grey" for solver in finished]
+    own = "RegNewton", "step loop", "logistic_path"
+    colours = ["C3" if solver.startswith(own) else "grey" for solver in finished]
     bars = left.barh(list(finished), list(finished.values()), color=colours)
     left.bar_label(bars, [two_digits(seconds) for seconds in finished.values()], padding=3)
     left.invert_yaxis()
     left.margins(x=0.1)
-    left.set(title=f"{name}: one fit at C = {C:g}", xlabel="seconds to within 10⁻⁴ of the optimum")
+    left.set(
+        title=f"{name}: one fit at C = {C:g}",
+        xlabel="seconds to within 10⁻⁴, or to the end",
+    )
     right.set(title="the sweep of 45 penalties", xlabel="C", ylabel="seconds so far")
     right.legend(frameon=False)
     figure.savefig(path, dpi=90)

@@ -32,12 +32,19 @@ class Stopwatch:
         self._started = time.perf_counter()
 
     def __call__(self, loss):
+        self._record(loss, self.target)
+
+    def in_passing(self, loss):
+        """For a solver that is to go on until it ends by itself."""
+        self._record(loss, -math.inf)
+
+    def _record(self, loss, target):
         loss = float(loss.detach() if isinstance(loss, torch.Tensor) else loss)
         elapsed = time.perf_counter() - self._started
         self.trace.append((elapsed, loss))
-        if loss <= self.target:
+        if loss <= target:
             self.seconds = elapsed
-        if loss <= self.target or elapsed > self.limit:
+        if loss <= target or elapsed > self.limit:
             raise Finished
 
 
@@ -69,39 +76,45 @@ def race(settings, head, target, limit, repeats):
     return runs[len(runs) // 2]
 
 
-def ours(kind=RegNewton, *, loop=False, also=lambda report: None, **options):
+def ours(kind=RegNewton, *, loop=False, to_the_end=False, also=lambda report: None, **options):
     """Construction is timed, and only whole steps count. `loop` calls step() as a script does."""
 
     def solve(head, watch):
-        parameters = head.model()
-        optimizer = kind(parameters, logger=[also, lambda report: watch(report.loss)], **options)
+        parameters, look = head.model(), watch.in_passing if to_the_end else watch
+        optimizer = kind(parameters, logger=[also, lambda report: look(report.loss)], **options)
         closure = head.closure(optimizer, parameters)
         if loop:
             while not (optimizer.report and optimizer.report.status != "running"):
                 optimizer.step(closure)
         else:
             optimizer.minimize(closure)
+        watch(optimizer.report.loss)
 
     return [solve]
 
 
-def lbfgs(history, iterations=100_000):
+def lbfgs(history, iterations=100_000, to_the_end=False):
+    """It ends by itself at torch's default tolerances."""
+
     def solve(head, watch):
-        parameters = head.model()
+        parameters, look = head.model(), watch.in_passing if to_the_end else watch
+        tolerances = {} if to_the_end else {"tolerance_grad": 0, "tolerance_change": 0}
         optimizer = torch.optim.LBFGS(
             parameters,
             max_iter=iterations,
             history_size=history,
-            tolerance_grad=0,
-            tolerance_change=0,
             line_search_fn="strong_wolfe",
+            **tolerances,
         )
-        optimizer.step(head.closure(optimizer, parameters, watch))
+        optimizer.step(head.closure(optimizer, parameters, look))
+        watch(min(loss for _, loss in watch.trace))
 
     return solve
 
 
 LBFGS = [lbfgs(100), lbfgs(10)]
+LBFGS_TO_THE_END = [lbfgs(history, to_the_end=True) for history in (100, 10)]
+WAYS = {"`step` loop": ours(loop=True), "`minimize`": ours()}
 
 
 def optimum(head):

@@ -11,6 +11,7 @@ from heads import Head, logistic_head
 from peers import NEWTON_CG, scikit_learn
 from race import (
     LBFGS,
+    WAYS,
     mean_ratio,
     on,
     optimum,
@@ -25,27 +26,34 @@ from race import (
 
 
 def losses(folder):
-    """On real features. The real-valued targets and the weights are generated."""
+    """On real features, with generated targets."""
     torch.manual_seed(0)
-    X, y = load("minilm20", folder)
-    head, one_hot, weights = logistic_head(X, y), F.one_hot(y).double(), torch.rand(len(y)).double()
+    X, _ = load("minilm20", folder)
     signal = X @ torch.randn(X.shape[1], 1).double()
     signal = (signal - signal.mean()) / signal.std()
     noisy = signal + torch.randn_like(signal) / torch.rand_like(signal).sqrt()
-    binary = logistic_head(X, y % 2)
+    return {
+        "Poisson": Head(X, torch.poisson(signal.exp()), 1, F.poisson_nll_loss),
+        "least squares": Head(X, noisy, 1, F.mse_loss),
+        "Huber": Head(X, noisy, 1, F.huber_loss),
+    }
+
+
+def spellings(folder):
+    """Logistic regressions in other forms. The weights are generated."""
+    torch.manual_seed(0)
+    X, y = load("minilm20", folder)
+    head, weights = logistic_head(X, y), torch.rand(len(y)).double()
 
     def weighted(z, y):
         return (weights * F.cross_entropy(z, y, reduction="none")).mean()
 
     return {
-        "Poisson": Head(X, torch.poisson(signal.exp()), 1, F.poisson_nll_loss),
-        "least squares": Head(X, noisy, 1, F.mse_loss),
-        "Huber": Head(X, noisy, 1, F.huber_loss),
         "class weights": replace(head, loss=partial(F.cross_entropy, weight=weights[:20])),
         "sample weights": replace(head, loss=weighted),
         "label smoothing": replace(head, loss=partial(F.cross_entropy, label_smoothing=0.1)),
-        "multi-label": Head(X, one_hot, 20, F.binary_cross_entropy_with_logits),
-        "`X @ W.T + b`": replace(binary, layer=lambda X, W, b: X @ W.T + b),
+        "multi-label": Head(X, F.one_hot(y).double(), 20, F.binary_cross_entropy_with_logits),
+        "`X @ W.T + b`": replace(logistic_head(X, y % 2), layer=lambda X, W, b: X @ W.T + b),
     }
 
 
@@ -64,23 +72,25 @@ def shapes(folder):
 
 def against_lbfgs(head):
     """Centring is one line, and spares LBFGS the features' offset."""
-    return {"RegNewton": ours(), "torch LBFGS": LBFGS, "LBFGS, centred": on(head.centred(), LBFGS)}
+    return {"torch LBFGS": LBFGS, "LBFGS, centred": on(head.centred(), LBFGS)}
 
 
-def compare(heads, solvers_for, limit, repeats):
+def compare(heads, peers_for, limit, repeats, own=WAYS):
+    """Each of our `own` solvers gets a ratio to the fastest peer."""
     rows, ratios = [], []
     for name, head in heads:
-        best, solvers = optimum(head), solvers_for(head)
+        best, solvers = optimum(head), own | peers_for(head)
         target = best + 1e-6 * abs(best)
-        own, *peers = runs = [race(s, head, target, limit, repeats) for s in solvers.values()]
-        ratios.append(ratio(min(peer.seconds for peer in peers), own.seconds))
-        rows.append([name, *map(outcome, runs), two_digits(ratios[-1])])
-    rows.append(["geometric mean", *[""] * len(solvers), mean_ratio(ratios)])
-    print_table(["seconds", *solvers, "ratio"], rows)
+        runs = [race(settings, head, target, limit, repeats) for settings in solvers.values()]
+        peer = min(run.seconds for run in runs[len(own) :])
+        ratios.append([ratio(peer, run.seconds) for run in runs[: len(own)]])
+        rows.append([name, *map(outcome, runs), *map(two_digits, ratios[-1])])
+    rows.append(["geometric mean", *[""] * len(solvers), *map(mean_ratio, zip(*ratios))])
+    print_table(["seconds", *solvers, *(f"ratio, {name}" for name in own)], rows)
 
 
 def main():
-    parts = ("losses", "shapes", "sparse", "generic")
+    parts = ("losses", "spellings", "shapes", "sparse", "generic")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", required=True, help="the folder of data sets")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
@@ -93,6 +103,8 @@ def main():
     print_machine()
     if "losses" in parts:
         run(losses(folder).items(), against_lbfgs)
+    if "spellings" in parts:
+        run(spellings(folder).items(), against_lbfgs)
     if "shapes" in parts:
         run(shapes(folder).items(), against_lbfgs)
     if "sparse" in parts:
@@ -103,12 +115,11 @@ def main():
         peers = {"torch LBFGS": LBFGS[::-1]}
         if arguments.scikit:
             peers["scikit-learn"] = [scikit_learn("newton-cg")]
-        run(news, lambda _: {"RegNewton": ours()} | peers, limit=12 * arguments.limit, repeats=1)
+        run(news, lambda _: peers, limit=12 * arguments.limit, repeats=1)
     if "generic" in parts:
         heads = ((name, logistic_head(*load(name, folder))) for name in DENSE_SETS)
         generic = ours(tuned=False, curvature="hessian")
-        solvers = {"RegNewton, tuned=False": generic, "Newton-CG": NEWTON_CG}
-        run(heads, lambda _: solvers)
+        run(heads, lambda _: {"Newton-CG": NEWTON_CG}, own={"tuned=False": generic})
 
 
 if __name__ == "__main__":
