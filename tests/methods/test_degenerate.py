@@ -104,3 +104,12 @@ def test_newton_steps_without_a_closure_say_that_corners_hold_them():
             RegNewton([x], minibatch=False), lambda: F.l1_loss(A @ x, target), 300
         )
     assert reports[-1].status == "stalled"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_new_optimizer_leaves_a_flat_minimum_about_where_it_is(seed):
+    torch.manual_seed(seed)
+    X, y, model = torch.randn(3, 15).repeat(10, 1), 3 * torch.randn(30, 1), nn.Linear(15, 1)
+    for _ in range(2):
+        assert RegNewton(model.parameters()).minimize(lambda: F.huber_loss(model(X), y)).converged
+    assert flat(model).abs().max() < 5

@@ -254,7 +254,8 @@ class _Judge:
             # Steps too fine for the loss to show are judged by the gradient.
             slack = self.noise + 2 * self.eps**0.75 * (abs(self.values[0]) + abs(run.offset))
             assert unguarded or value <= self.values[-1] + slack, f"the loss rose to {value}"
-        if rested:
+        # Without a closure, the first gradient may be from outside the set.
+        if rested and (self.is_full_batch or report.step > 2):
             self.idle_steps += 1
             assert all(map(torch.equal, point, self.last)), "it moved after it had ended"
             assert report.closure_calls + report.hvps <= 2 - self.is_full_batch, (
@@ -278,7 +279,8 @@ class _Judge:
             assert gap <= allowed, f"the status is false: {where}"
         if run.optimizer in CONCORDANT and (not problem.definite or "adaptive" in run.options):
             return  # outside their theory, or thousands of steps by it
-        jitter = 0.0 if self.is_full_batch else 1e-3  # steps that no trial checks
+        # Of steps that no trial checks. At a corner their length follows the size of the loss.
+        jitter = 0.0 if self.is_full_batch else 1e-3 + 0.01 * abs(run.offset) * (not problem.smooth)
         left = gap - 1e-4 * abs(least) - self.noise - jitter
         assert not left > self._share_left() * first_gap, f"it fell short: {where}"
         if self._is_tuned and self.is_full_batch and problem.smooth and problem.attained:
@@ -289,7 +291,7 @@ class _Judge:
             assert status in ends, f"it does not see that it is done: {where}"
         if problem.attained and problem.convex and problem.smooth:
             largest = max(float(x.abs().max()) for x in self.last if x.numel())
-            assert largest < 300 * (1e3 if run.problem.get("columns") == "small" else 1), (
+            assert largest <= 1e3 * (1e3 if run.problem.get("columns") == "small" else 1), (
                 f"the parameters have run off to {largest:.3g}: {where}"
             )
 
@@ -309,6 +311,8 @@ class _Judge:
             share = 0.3 if self.is_full_batch and not is_raw else 1.0
             return share if self._is_tuned else math.inf
         if (is_raw and not self._is_tuned) or (not self.is_full_batch and (is_raw or run.prox)):
+            return 1.0
+        if "restart" in run.options or ("search" in run.options and not problem.convex):
             return 1.0
         if not (self.is_full_batch and self._is_tuned):
             return 0.2

@@ -80,6 +80,21 @@ RARE = {
     "no closure at a flat minimum": network(
         "relu", 2, 0.0, dtype=F64, way="create_graph", warm=True, **CUBIC
     ),
+    "an H too large for the loss to show": entrywise(
+        "huber", 1024, "random", options={"H": 1e6}, way="watch"
+    ),
+    "an L that keeps falling": head(
+        "poisson",
+        (101, 31, 8),
+        "equal rows",
+        start="ones",
+        dtype=F64,
+        optimizer="AcceleratedRegNewton",
+        options={"lr": 0.5},
+    ),
+    "a layer that rounds otherwise when watched": head(
+        "huber", (2049, 512, 2), "mostly zero", "exact", start="zeros", dtype=F64
+    ),
     "a Hessian that turns singular": head(
         "classes", (10, 33, 3), "all ones", dtype=F64, optimizer="PathFollowingNewton", way="loop"
     ),

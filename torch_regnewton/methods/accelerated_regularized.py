@@ -19,6 +19,7 @@ from .restarts import first_constant, is_worse, mix
 _MAX_INNER_STEPS = 100  # only a guard: h is uniformly convex, so a few suffice
 _GAIN = 0.1  # one digit, for a stage's gradient and for h's: more would cost more than a restart
 _SOLVER_TOLERANCE = 0.03  # below `_GAIN`, so that one good Newton step is enough
+_IDLE = 1e-8  # of the curvature: less damping only lets rounding move x along flat directions
 # Newton gains a digit in a step or two where it is local, so many more mean that b is too large.
 _EASY, _HARD = 3, 8
 """Inner steps to gain `_GAIN`, for which a searched L falls or rises."""
@@ -79,7 +80,8 @@ def accelerated_regularized_step(
     slope = z.gradient if penalty is None else penalty.subgradient(v, z.gradient)
     goal = stage.goal if stage else _GAIN * metric.dual_norm(point.subgradient)
     over = halt or (method.restart and metric.dual_norm(slope) <= goal)
-    next_L = bounded(L / 8 if effort <= _EASY else 4 * L if effort >= _HARD else L)
+    may_fall = effort <= _EASY and descent.trial.damping > _IDLE * descent.trial.curvature
+    next_L = bounded(L / 8 if may_fall else 4 * L if effort >= _HARD else L)
     stage = None if over else ProximalStage(x0, v, k, B + b, goal)
     outcome = Outcome(scale_by_lr(objective, point, z), halt, L, descent.step.damping, trials)
     return AcceleratedRegularizedState(next_L, stage), outcome

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
+import torch
 from torch import Tensor
 
 from ..curvature.base import ClosureCurvature
@@ -13,10 +14,11 @@ from ..objective.point import Point
 from ..search import Search, observed_H, refines
 from ..subproblem.smooth import EXACT_TOLERANCE
 from ..subproblem.step import Step
-from .context import Outcome, StepContext
+from .context import Halt, Outcome, StepContext
 from .descent import MAX_TRIALS, Descent, StepRule, bounded, descend
 from .learning_rate import scale_by_lr
 from .model import Norm, QuadraticModel
+from .precision import negligible_change
 
 # Far from a minimum a rough solve gives as good a step; near one, two digits a step are plenty.
 _LOOSEST_TOLERANCE, _TIGHTEST_TOLERANCE = 0.2, 0.01
@@ -55,6 +57,8 @@ def adaptive_step(
     model = model_at(method, context, point, state, curvature, norm)
     escaping = point.gradient_size == 0 and model.finds_negative_curvature()
     descent = _search(method, model, state, escaping)
+    if refines(method.search) and not (escaping or descent.halt) and _has_drifted(model, descent):
+        descent = replace(descent, point=point, halt=Halt.SOLVED)
     may_escape = method.rule.cubic and not (escaping or context.history.idle_beyond_patience)
     if descent.halt and may_escape and model.finds_negative_curvature():
         descent = _search(method, model, state, escaping=True)
@@ -124,6 +128,21 @@ def _search(
         escaping=escaping,
         refine_with=model.curvature if refines(method.search) else None,
     )
+
+
+def _has_drifted(model: QuadraticModel, descent: Descent) -> bool:
+    """Whether the step only followed the gradient's rounding error far along a flat direction.
+
+    A run that begins at its minimum has seen no gradient beside which that one would look small.
+    """
+    start, end = model.point, descent.point
+    if (
+        start.loss - end.loss > negligible_change(start)
+        or end.gradient_size < start.gradient_size / 2
+    ):
+        return False
+    far = torch.dist(start.x, end.x) > start.eps**0.25 * start.sizes.x_norm
+    return bool(far) and model.gradient_is_rounding
 
 
 def H_within_reach(

@@ -25,7 +25,7 @@ from .precision import loss_noise, negligible_change
 _MAX_RETREATS = 3  # each at least halves the step; after them it is taken back whole
 _POOR = 0.3  # of the promised gain, as in trust regions
 _CORNERS = 3  # a run may graze one or two and get clear again
-_ROUNDINGS = 32  # of x and of the loss, that a gradient at the minimum may amount to
+_SHORTEST = 32  # roundings of x: the gradient's change over a shorter step is noise
 _SHORT = 0.03  # of ‖x‖: over a longer step, a smooth loss may bend where neither end shows it
 
 
@@ -136,9 +136,7 @@ def _is_spent(model: QuadraticModel, forecast: Forecast) -> bool:
     moved = forecast.origin is None or not torch.equal(forecast.origin, point.x)
     if moved and 2 * geometry.dual_norm(point.gradient - forecast.gradient) < model.grad_norm:
         return False
-    stiffness = model.stiffness
-    scale = stiffness * geometry.norm(point.x) + math.sqrt(stiffness * abs(point.loss))
-    return model.grad_norm <= _ROUNDINGS * point.eps * scale
+    return model.gradient_is_rounding
 
 
 def _factor_for(agreement: float, forecast: Forecast) -> float:
@@ -174,7 +172,7 @@ def _met_a_corner(context: StepContext, end: Point, forecast: Forecast) -> bool:
     """Whether G, at both ends of a short step, explains little of the gradient's change."""
     assert forecast.origin is not None
     s = end.x - forecast.origin
-    least, most = _ROUNDINGS * end.eps * end.sizes.x_norm, _SHORT * end.sizes.x_norm
+    least, most = _SHORTEST * end.eps * end.sizes.x_norm, _SHORT * end.sizes.x_norm
     if forecast.retreats or not (end.finite and least < s.norm() < most):
         return False
     limit = EXPLAINED * (float(s @ (end.gradient - forecast.gradient)) + forecast.bend)

@@ -95,6 +95,8 @@ def drive(
         flat = start.loss == outcome.point.loss == 0 and start.gradient_size > 0
         if halt is Halt.STUCK or (halt and (flat or not is_saddle(outcome.point))):
             outcome = replace(outcome, halt=halt)
+    if outcome.halt and objective.closure is not None:
+        outcome = replace(outcome, point=objective.as_at_a_start(outcome.point))
     rest, better = review(context, outcome)
     if better is not None:  # what the method has gathered led it astray
         state, outcome = method.after_detour(state, better, False), replace(outcome, point=better)

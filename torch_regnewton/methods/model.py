@@ -1,5 +1,6 @@
 """Assemble curvature, geometry and solver into the model at one point."""
 
+import math
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import cached_property
@@ -29,6 +30,7 @@ from .context import StepContext
 T = TypeVar("T")
 
 MAX_AUTO_DENSE_SIZE = 32  # one batch of products, which costs about as much as a Krylov solve
+_ROUNDINGS = 32  # that a gradient at the minimum may amount to, as a long sum
 
 
 def slope_norm(objective: Objective, geometry: Geometry, point: Point) -> float:
@@ -122,6 +124,13 @@ class QuadraticModel(GuardedModel):
         x, geometry = self.point.x, self.geometry
         v = random_signs(x.shape, x, seed=9) * geometry.diagonal(x).rsqrt()
         return geometry.dual_norm(self.times(v)) / geometry.norm(v)
+
+    @property
+    def gradient_is_rounding(self) -> bool:
+        """Whether rounding x, or the terms of the loss, would give a gradient of this size."""
+        point, stiffness = self.point, self.stiffness
+        scale = stiffness * self.geometry.norm(point.x) + math.sqrt(stiffness * abs(point.loss))
+        return self.grad_norm <= _ROUNDINGS * point.eps * scale
 
     def regularized(self, damping: float) -> Step:
         return self._guarded(lambda: self._model.regularized(damping))

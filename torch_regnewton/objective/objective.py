@@ -140,6 +140,11 @@ class Objective(Caller):
         again = self._evaluate(point.x, self.new_backward(keep_graph=True))
         return replace(point, backward=again.backward)
 
+    def as_at_a_start(self, point: Point) -> Point:
+        """The same point as the next step will find it: a watched layer rounds in its own way."""
+        skimped = self.recording.watch_layers and not point.backward.layers.seen
+        return self.evaluate(point.x) if skimped and not self.traits.differenced else point
+
     @property
     def can_tape(self) -> bool:
         traits = self.traits
