@@ -7,16 +7,20 @@ from scipy import optimize
 _ITERATIONS = 300
 
 
+def _named(prox):
+    """`prox` is a name and a size, or None. The user's own prox stands for a built-in one."""
+    return (prox[0].removeprefix("own "), prox[1]) if prox else (None, 0)
+
+
 def penalty(prox, x):
-    """`prox` is a name and a size, or None."""
-    kind, size = prox or (None, 0)
+    kind, size = _named(prox)
     if kind in ("L1", "GroupL1"):
         return size * float((x.abs() if kind == "L1" else x.norm(dim=0)).sum())
     return 0.0
 
 
 def proximal_point(prox, x, step):
-    kind, size = prox or (None, 0)
+    kind, size = _named(prox)
     if kind in ("L1", "GroupL1"):
         lengths = x.abs() if kind == "L1" else x.norm(dim=0)
         return x * (1 - step * size / lengths.clamp_min(1e-300)).clamp_min(0)

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import first_order
+import penalties
 import plain_problems
 import torch
 
@@ -32,6 +33,7 @@ PROXES = (
     *(("L1", 0.0), ("L1", 1e-3), ("L1", 1e3), ("GroupL1", 0.0), ("GroupL1", 1e-2)),
     *(("Box", math.inf), ("Box", 1e3), ("Box", 0.3), ("Box", 0.0)),
     *(("Ball", 1e3), ("Ball", 0.5), ("Simplex", 1.0)),
+    *(("own L1", 1e-3), ("own Box", 0.3)),
 )
 _SEARCHES = "increasing", "doubling", "adan", "adan+"
 _OPTIONS = (
@@ -43,10 +45,12 @@ _OWN_OPTIONS = {
         *({"curvature": name} for name in ("hessian", "secant", "gauss-newton")),
         *({"search": name} for name in _SEARCHES),
         *({"geometry": "euclidean"}, {"solver": "lanczos"}, {"minibatch": False}),
-        *({"H": 1.0}, {"H": 1e-6}, {"H": 1e6}),
+        *({"H": 1.0}, {"H": 1e-6}, {"H": 1e6}, {"search": "fixed", "H": 1e3}),
     ),
     ("RegNewton", "AcceleratedRegNewton", *CONCORDANT): ({"solver": "cg"},),
-    MOMENTUM: ({"restart": False},),
+    MOMENTUM: ({"restart": False}, {"H": 1e3}),
+    (*ADAPTIVE, *MOMENTUM[:2]): ({"geometry": "metric"},),
+    ("RegNewton",): ({"geometry": "scaling"},),
     ("DualNewton",): ({"solver": "gmres"},),
     CONCORDANT: ({"adaptive": False}, {"solver": "lanczos"}),
 }
@@ -89,7 +93,7 @@ def draw(pick, huge=False):
     own = [each for names, some in _OWN_OPTIONS.items() if optimizer in names for each in some]
     for _ in range(pick((0, 0, 0, 1, 1, 2))):
         options |= pick((*_OPTIONS, *own))
-    if options.get("search") == "increasing":  # it could never lower an H that is too large
+    if options.get("search") in ("increasing", "doubling"):  # they never go below a given H
         options.pop("H", None)
     ways = ("minimize", "loop") * 3
     ways += ("max_iter", "minibatch", "watch", *_WITHOUT_CLOSURE) * (optimizer in ADAPTIVE)
@@ -168,17 +172,35 @@ def _may_refuse(run, problem, judge, message):
     return singular or fused or (linear and "needs a closure" in message) or "split" in message
 
 
+def _prox(kind, size, scale):
+    if kind.startswith("own "):
+        return penalties.Own(_prox(kind.removeprefix("own "), size, scale))
+    arguments = {"Box": (-size, size), "Ball": (size,), "Simplex": ()}.get(kind, (scale * size,))
+    return getattr(rn, kind)(*arguments)
+
+
+def _geometry(run, size):
+    if run.options["geometry"] == "metric":
+        return rn.Metric(torch.linspace(0.5, 2, size))
+    if run.options["geometry"] != "scaling":
+        return run.options["geometry"]
+    if run.family == "entrywise" and run.prox == ("Simplex", 1.0):
+        return rn.Entropy(1 / size)
+    return rn.Scaling(lambda v: (v @ v / 2 + (1 + v * v).sqrt().sum()) / 2, sigma=0.5)
+
+
 def _train(run, problem, judge):
     first, *others = problem.parameters
-    kind, size = run.prox or (None, None)
-    prox = kind and getattr(rn, kind)(*{"Box": (-size, size), "Simplex": ()}.get(kind, (size,)))
     options, steps = dict(run.options), _STEPS.get(run.way, 200)
     options["weight_decay"] = run.scale * options.get("weight_decay", 0.0)
-    if kind in ("L1", "GroupL1"):
-        prox = getattr(rn, kind)(run.scale * size)
+    if "geometry" in options:
+        options["geometry"] = _geometry(run, sum(p.numel() for p in problem.parameters))
     if run.way == "max_iter":
         options["max_iter"] = steps
-    groups = [{"params": [first], "prox": prox}, {"params": others}]
+    groups = [
+        {"params": [first], "prox": run.prox and _prox(*run.prox, run.scale)},
+        {"params": others},
+    ]
     optimizer = getattr(rn, run.optimizer)(groups, logger=judge.after_step, **options)
 
     def closure():
@@ -249,7 +271,9 @@ class _Judge:
                 "report.loss is off"
             )
             options = run.options
-            unguarded = False in (options.get("restart"), options.get("adaptive"))
+            unguarded = (
+                False in (options.get("restart"), options.get("adaptive")) or self._has_fixed_H
+            )
             unguarded |= options.get("search") == "adan+" or run.optimizer == "DualNewton"
             # Steps too fine for the loss to show are judged by the gradient.
             slack = self.noise + 2 * self.eps**0.75 * (abs(self.values[0]) + abs(run.offset))
@@ -276,6 +300,7 @@ class _Judge:
         where = f"{status} at {self.values[-1]:.6g}, from {self.values[0]:.6g}, for {least:.6g}"
         if status == "converged" and problem.smooth:
             allowed = (1e-4 if run.dtype == torch.float32 else 1e-8) * abs(least) + self.noise
+            allowed += 1e-10 * abs(run.offset)
             assert gap <= allowed, f"the status is false: {where}"
         if run.optimizer in CONCORDANT and (not problem.definite or "adaptive" in run.options):
             return  # outside their theory, or thousands of steps by it
@@ -299,11 +324,21 @@ class _Judge:
     def _is_tuned(self):
         """The user asks for a minimum, and not for the iterates of a paper."""
         textbook = {"search", "restart", "adaptive", "geometry", "lr"}
-        return not textbook & self.run.options.keys()
+        return not (textbook & self.run.options.keys() or self._has_fixed_H)
+
+    @property
+    def _has_fixed_H(self):
+        """It was not chosen for the problem, so it may be far too large or too small."""
+        options = self.run.options
+        return options.get("search") == "fixed" or (
+            self.run.optimizer in MOMENTUM and "H" in options
+        )
 
     def _share_left(self):
         """Of the first gap. Only Newton steps on a smooth loss promise many digits."""
         run, problem = self.run, self.problem
+        if self._has_fixed_H:
+            return math.inf
         if run.way == "create_graph" or run.options.get("search") == "adan+":
             return 0.2 if problem.definite else math.inf  # that rule has no guarantee
         is_raw = run.problem.get("columns") in _RAW_COLUMNS

@@ -1,6 +1,6 @@
 """Check drawn runs for as long as you like, and print each that fails.
 
-python tests/sweep/search.py --minutes 60
+PYTHONPATH=tests python tests/sweep/search.py --minutes 60
 """
 
 import argparse

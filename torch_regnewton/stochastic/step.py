@@ -163,7 +163,7 @@ class BatchStep:
         if not old.curvature:
             others |= {"reach": vector_norm(self.direction), "extent": vector_norm(start.x)}
         found = read(**self.summary(start), square=self._square, smooth_size=self._size, **others)
-        if not math.isfinite(found["loss"] + found["size"]):
+        if not math.isfinite(found["loss"] + found["smooth_size"]):
             raise messages.not_finite(found["loss"])
         self.grad_norm = norm = self.unit * math.sqrt(abs(found["square"]))
         size = self.unit * found["smooth_size"]
