@@ -1,12 +1,14 @@
 """Zero losses, zero gradients and constant columns: the right values, and what they may cost."""
 
+import math
+
 import pytest
 import torch
 import torch.nn.functional as F
 from helpers import F64, flat, take_steps
 from torch import nn
 
-from torch_regnewton import L1, Box, RegNewton, RegNewtonWarning
+from torch_regnewton import L1, Box, Metric, RegNewton, RegNewtonWarning
 
 XOR = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1]]), torch.tensor([[0.0], [1], [1], [0]])
 
@@ -113,3 +115,13 @@ def test_a_new_optimizer_leaves_a_flat_minimum_about_where_it_is(seed):
     for _ in range(2):
         assert RegNewton(model.parameters()).minimize(lambda: F.huber_loss(model(X), y)).converged
     assert flat(model).abs().max() < 5
+
+
+def test_a_solver_that_breaks_down_ends_the_run_where_it_was(method):
+    broken = False
+    geometry = Metric(apply=torch.clone, solve=lambda g: g * (math.inf if broken else 1))
+    x = torch.zeros(40, requires_grad=True)
+    optimizer, broken = method([x], geometry=geometry), True
+    with pytest.warns(RegNewtonWarning, match="stalled"):
+        assert optimizer.minimize(lambda: (x - 1).cosh().sum()).status == "stalled"
+    assert not x.any()

@@ -343,7 +343,8 @@ class _Judge:
             return 0.2 if problem.definite else math.inf  # that rule has no guarantee
         is_raw = run.problem.get("columns") in _RAW_COLUMNS
         if not problem.smooth:  # the papers' own rules are for smooth losses alone
-            share = 0.3 if self.is_full_batch and not is_raw else 1.0
+            begins_at_corners = run.problem.get("columns") == "mostly zero"
+            share = 0.3 if self.is_full_batch and not (is_raw or begins_at_corners) else 1.0
             return share if self._is_tuned else math.inf
         if (is_raw and not self._is_tuned) or (not self.is_full_batch and (is_raw or run.prox)):
             return 1.0

@@ -66,6 +66,9 @@ RARE = {
     "an exact fit by two layers": network("two layers", 8, 1.0, dtype=F64, way="loop"),
     "an exact fit by a convolution": network("convolution", 8, 1.0, way="loop"),
     "no curvature is no softmax": head("absolute", (2, 3, 2), "twin columns", dtype=F64),
+    "saturated outputs are no softmax": head(
+        "huber", (3, 5, 2), "all ones", start="zeros", options={"solver": "cg"}, offset=5.0, seed=7
+    ),
     "a constant sparse column": head("squares", (2048, 5, 1), "constant", layer="sparse"),
     "a long flat direction": head("squares", (512, 129, 1), "all ones", start="zeros"),
     "a divergence that is all rounding": entrywise("kl", 400, "tiny", way="loop", seed=57),

@@ -14,7 +14,7 @@ from ..curvature.base import ClosureCurvature
 from ..curvature.scales import secant_scales
 from ..geometry import EUCLIDEAN, Metric
 from ..geometry.secant import SecantMetric
-from ..linalg.operator import basis_limit
+from ..linalg.operator import NonFiniteCurvature, basis_limit
 from ..objective.point import Point
 from .context import Outcome, StepContext
 from .line_search import line_minimum
@@ -95,7 +95,7 @@ def corner_step(
     model = QuadraticModel(context, point, _TOLERANCE, norm)
     try:
         step, objective = model.regularized(1.0), context.objective
-    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+    except (torch.linalg.LinAlgError, NonFiniteCurvature):  # type: ignore[attr-defined]
         # Rounding has cost B its positive definiteness.
         return None, None
     if not step.min_curvature > -_CONVEX:

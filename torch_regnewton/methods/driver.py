@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..linalg.operator import NonFiniteCurvature
 from ..objective.objective import Objective
 from ..objective.point import Point
 from .context import Halt, Outcome, StepContext
@@ -54,7 +55,21 @@ def drive(
     rest: str | None,
 ) -> Progress:
     """`state`, `memory` and `rest` are what the last step left."""
+    try:
+        return _step(method, rule, context, point, state, memory, rest)
+    except NonFiniteCurvature:  # even with G = 0, so a solver's own numbers are out of range
+        return Progress(Outcome(point, Halt.STUCK), "stalled", None, context.history, "stalled")
 
+
+def _step(
+    method: Method,
+    rule: StoppingRule,
+    context: StepContext,
+    point: Point,
+    state: Any,
+    memory: Detours,
+    rest: str | None,
+) -> Progress:
     def is_saddle(at: Point) -> bool:
         return method.is_saddle(context, at, state)
 
@@ -62,7 +77,8 @@ def drive(
     corners, trend = memory.corners, memory.trend
     if rest or rule.is_met(context, point, is_saddle):
         status = rule.status(context, point, rest or "converged", is_saddle)
-        state = state if context.continued else None  # it has not seen the change
+        if not context.continued and context.objective.closure is not None:
+            state = None  # it has not seen the change
         rest = rest or (None if point.gradient_size else "converged")  # a gtol may yet be lowered
         return Progress(Outcome(point), status, state, context.history, rest, idle=True)
 

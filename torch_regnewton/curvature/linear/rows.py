@@ -16,6 +16,8 @@ from ...linalg.operator import floats, random_signs
 from ...objective.backward import Backward, Tensors
 from .memory import LinearMemory
 
+_UNEXPLAINED = 0.1  # a true softmax leaves this much to rounding only at a loss of about zero
+
 
 @dataclass(frozen=True)
 class RowCurvature:
@@ -89,7 +91,7 @@ class Probes:
             weight = logits.new_full((1, 1), found.softmax_weight)
             return _rows_of(weight, logits, dtype), penalty, found
 
-        factors, sure = self._softmax_factors(backward, logits, response)
+        factors, sure = self._softmax_factors(backward, logits, response, found.softmax_weight > 0)
         found = replace(found, softmax=factors is not None, softmax_weight=0.0)
         if factors is None:
             factors = response / self._outputs
@@ -108,9 +110,12 @@ class Probes:
         return (rows, penalty, found) if fits else None
 
     def _softmax_factors(
-        self, backward: Backward, logits: Tensor, response: Tensor
+        self, backward: Backward, logits: Tensor, response: Tensor, known: bool
     ) -> tuple[Tensor | None, bool]:
-        """c with D = c·(diag(p) − ppᵀ), one for all rows if that fits; and whether c is exact."""
+        """c with D = c·(diag(p) − ppᵀ), one for all rows if that fits; and whether c is exact.
+
+        It is `known` to be a softmax if an earlier point has given c.
+        """
         if logits.shape[1] == 1:
             return None, False
         p, eps = logits.softmax(1), torch.finfo(logits.dtype).eps
@@ -123,19 +128,23 @@ class Probes:
         )
         bound = slopes.abs().max()
         steepest, size, bend = floats(bound, response.norm(), shape.norm())
-        if size <= rounding * steepest:
-            # No curvature fits any shape. A softmax is known by slopes that add up to zero.
-            if slopes.sum(1).abs().max() > eps**0.5 * bound:
-                return None, False
-            if bend <= rounding:
-                return bound.view(1, 1), False
+
+        def fits_blindly() -> bool:
+            """Rounding error fits any shape. But a softmax's slopes add up to zero in each row."""
+            return known or bool(slopes.sum(1).abs().max() <= _UNEXPLAINED * bound)
+
+        if size <= rounding * steepest and not fits_blindly():
+            return None, False
+        if size <= rounding * steepest and bend <= rounding:
+            return bound.view(1, 1), False
         for width in (shape.numel(), shape.shape[1]):
             model, seen = shape.view(-1, width), response.reshape(-1, width)
             factors = (vecdot(model, seen) / vecdot(model, model).add_(eps**2))[:, None]
             misfit = torch.addcmul(seen, model, factors, value=-1)
             error, usual = floats(misfit.norm(), factors.abs().mean())
             if error <= eps**0.5 * size + rounding * max(usual, steepest):
-                return factors, error <= 1e-3 * size
+                fits = error <= _UNEXPLAINED * size or fits_blindly()
+                return factors if fits else None, error <= 1e-3 * size
         return None, False
 
     def _apply(
