@@ -56,7 +56,10 @@ class RunHistory:
 
     def after_step(self, old: Point, new: Point) -> "RunHistory":
         same_loss = abs(new.loss - old.loss) <= max(4 * loss_noise(old), negligible_change(old))
-        idle = same_loss and new.gradient_size >= _CREEPING * self.least_gradient
+        # A tiny sum of squares has more noise than its size suggests, but then x stands still.
+        idle = new.gradient_size >= _CREEPING * self.least_gradient and (
+            same_loss or float((new.x - old.x).norm()) <= old.eps**0.75 * old.sizes.x_norm
+        )
         idle |= self.has_vanished(old, new) and new.loss > old.loss / 2
         return replace(self.including(new), idle_steps=self.idle_steps + 1 if idle else 0)
 
