@@ -1,6 +1,5 @@
 """Assemble curvature, geometry and solver into the model at one point."""
 
-import math
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import cached_property
@@ -127,10 +126,12 @@ class QuadraticModel(GuardedModel):
 
     @property
     def gradient_is_rounding(self) -> bool:
-        """Whether rounding x, or the terms of the loss, would give a gradient of this size."""
-        point, stiffness = self.point, self.stiffness
-        scale = stiffness * self.geometry.norm(point.x) + math.sqrt(stiffness * abs(point.loss))
-        return self.grad_norm <= _ROUNDINGS * point.eps * scale
+        """Whether rounding x would give a gradient of this size.
+
+        The size of the loss has no say, since a constant term may make up all of it.
+        """
+        blur = self.point.eps * self.geometry.norm(self.point.x)
+        return self.grad_norm <= _ROUNDINGS * self.stiffness * blur
 
     def regularized(self, damping: float) -> Step:
         return self._guarded(lambda: self._model.regularized(damping))
