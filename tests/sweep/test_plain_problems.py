@@ -79,6 +79,9 @@ RARE = {
     "batches from the minimum": head(
         "labels", (100, 2, 3), "normal", layer="einsum", dtype=F64, way="watch", warm=True
     ),
+    "batches from a loss that underflows": entrywise(
+        "integers", 1, "random", options={"lr": 0.5}, way="watch", warm=True, seed=64
+    ),
     "only a penalty pulls": entrywise("constant", 3, "ones", prox=("L1", 1.0), way="watch"),
     "no closure at a flat minimum": network(
         "relu", 2, 0.0, dtype=F64, way="create_graph", warm=True, **CUBIC
