@@ -263,7 +263,7 @@ class BatchStep:
             return True
         effect = self.unit * found["smooth_size"] * max(1.0, found["extent"])
         limits = torch.finfo(x.dtype)
-        return effect <= max(limits.eps**2 * abs(found["loss"]), limits.tiny**0.5)
+        return effect <= (limits.eps**2 * abs(found["loss"]) or limits.tiny**0.5)
 
     def _first_curvature(self, found: Mapping[str, float]) -> float:
         """A κ for which Newton's step would change both the loss and the parameters a little."""
