@@ -10,8 +10,8 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_regnewton.curvature.secant.estimate import Estimate, SecantMemory
-from torch_regnewton.curvature.secant.pairs import Pairs
 from torch_regnewton.curvature.secant.start import fitted_start
+from torch_regnewton.linalg.bfgs import Pairs
 from torch_regnewton.methods.secant import H_for_share
 from torch_regnewton.objective.caller import Recording
 from torch_regnewton.objective.objective import Objective

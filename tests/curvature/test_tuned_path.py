@@ -20,8 +20,7 @@ from helpers import (
 from torch_regnewton import L1, RegNewton
 from torch_regnewton.curvature.linear import features
 from torch_regnewton.curvature.linear.curvature import LinearCurvature
-from torch_regnewton.objective.products import times_rows
-from torch_regnewton.objective.sparse import Transposes
+from torch_regnewton.linalg.products import Transposes, times_rows
 
 X, y = classification(60, 5)
 ONE_HOT, WEIGHTS = F.one_hot(y).double(), torch.linspace(0, 2, 60, dtype=F64)

@@ -12,8 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch_regnewton.geometry import EUCLIDEAN, Metric
 from torch_regnewton.geometry.secant import SecantMetric
 from torch_regnewton.linalg import operator
-from torch_regnewton.linalg.cg import conjugate_gradients
-from torch_regnewton.linalg.definite import solve_definite
+from torch_regnewton.linalg.cg import conjugate_gradients, solve_definite
 from torch_regnewton.linalg.lanczos import Lanczos, probe
 from torch_regnewton.linalg.operator import NonFiniteCurvature
 from torch_regnewton.linalg.secular import minimize_cubic

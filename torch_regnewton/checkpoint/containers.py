@@ -127,7 +127,7 @@ def _shapes(groups: Groups) -> list[list[list[int]]]:
 
 def _compacted(plain: Plain) -> Plain:
     """A view would carry its whole storage into a file."""
-    return _mapped(plain, lambda tensor: tensor if tensor._base is None else tensor.clone())
+    return _mapped(plain, lambda t: t.clone() if t.untyped_storage().nbytes() > t.nbytes else t)
 
 
 def _mapped(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:

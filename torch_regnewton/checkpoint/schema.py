@@ -6,9 +6,8 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 from ..curvature.choice import KINDS, CurvatureState
+from ..iteration.precision import Fingerprint, RunHistory
 from ..methods.driver import Detours
-from ..methods.fingerprint import Fingerprint
-from ..methods.precision import RunHistory
 from ..monitor.report import StepReport
 from ..objective.traits import ClosureTraits
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..linalg.operator import identity, random_signs
 from ..monitor import messages
 from ..objective.backward import Backward, Tensors
-from ..objective.switches import quiet_vmap
+from ..objective.torch_compat import quiet_vmap
 from .base import ClosureCurvature
 from .differences import DifferencedCurvature
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..linalg.bfgs import solve_compact
+from ..linalg.operator import identity
 from .metric import Metric
 
 
@@ -19,7 +21,8 @@ class SecantMetric(Metric):
         self._scale = (1 / (self._steps * images * unit).sum(1)).median()
         self._images = images * (unit * self._scale)
         overlaps = self._steps @ self._responses.mT
-        self._lower, self._upper = overlaps.tril(-1), overlaps.triu()
+        self._lower, ones = overlaps.tril(-1), identity(len(steps), steps)
+        self._coupling = torch.linalg.solve_triangular(overlaps.triu(), ones, upper=True)
         middle = self._steps @ self._images.mT + self._lower @ self._lower.mT
         middle.diagonal().mul_(1 + 16 * torch.finfo(middle.dtype).eps)
         self._factor = torch.linalg.cholesky_ex(middle)[0]
@@ -32,13 +35,8 @@ class SecantMetric(Metric):
         return self._scale * self._base.apply(v) + added - removed
 
     def solve(self, g: Tensor) -> Tensor:
-        steps, responses, upper = self._steps, self._responses, self._upper
-        along = torch.linalg.solve_triangular(upper, (steps @ g)[:, None], upper=True)[:, 0]
-        rest = self._base.solve(g - along @ responses) / self._scale
-        back = torch.linalg.solve_triangular(
-            upper.mT, (along - responses @ rest)[:, None], upper=False
-        )
-        return rest + back[:, 0] @ steps
+        pairs = self._steps, self._responses, self._coupling
+        return solve_compact(*pairs, lambda rest: self._base.solve(rest) / self._scale, g)
 
     def matrix(self, like: Tensor) -> Tensor:
         learned = self._responses.mT @ self._responses - self._basis.mT @ self._basis

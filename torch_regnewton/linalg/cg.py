@@ -1,11 +1,54 @@
-"""Preconditioned conjugate gradients, keeping a sketch of the path it took."""
+"""Preconditioned conjugate gradients: one recurrence, and two ways to follow it."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .operator import InnerProduct, Operator, require_finite
+
+_LEAST_STRIDE = 3  # products between two reads: on a GPU a wait costs more than a few too many
+_MOST_STRIDE = 8  # each holds two vectors until it is judged
+
+
+class _Iteration(NamedTuple):
+    """Its numbers are still on the device. It moves the solution by length·direction."""
+
+    direction: Tensor
+    product: Tensor
+    """Without the shift."""
+    length: Tensor
+    curvature: Tensor
+    energy: Tensor
+    new_energy: Tensor
+    """rᵀP⁻¹r for the residual r, before and after."""
+
+
+def _iterations(
+    matrix: Operator,
+    rhs: Tensor,
+    preconditioner: Operator,
+    shift: float = 0.0,
+    metric: InnerProduct | None = None,
+) -> Iterator[_Iteration]:
+    residual, direction = rhs, preconditioner(rhs)
+    energy = residual @ direction
+    while True:
+        shifted = product = matrix(direction)
+        if shift and metric is not None:
+            shifted = torch.add(product, metric.apply(direction), alpha=shift)
+        curvature = direction @ shifted
+        # A direction with hardly any curvature can be so long that this sum overflows to NaN.
+        length = torch.where(curvature > 0, energy / curvature, 0)
+        residual = torch.addcmul(residual, length, shifted, value=-1)
+        preconditioned = preconditioner(residual)
+        new_energy = residual @ preconditioned
+        yield _Iteration(direction, product, length, curvature, energy, new_energy)
+        direction = torch.addcmul(preconditioned, new_energy / energy, direction)
+        energy = new_energy
 
 
 @dataclass
@@ -33,33 +76,63 @@ def conjugate_gradients(
     max_iterations: int,
 ) -> Path:
     """Solve (G + shift·B)s = rhs to a relative residual, measured in the preconditioner's norm."""
-    path, residual = Path(), rhs
-    direction = preconditioner(residual)
-    energy = first_energy = residual @ direction
-    for iteration in range(max_iterations):
-        product = hessian(direction)
-        shifted = torch.add(product, metric.apply(direction), alpha=shift) if shift else product
-        curvature = direction @ shifted
-        # A direction with hardly any curvature can be so long that this sum overflows to NaN.
-        length = torch.where(curvature > 0, energy / curvature, 0)
-        residual = torch.addcmul(residual, length, shifted, value=-1)
-        preconditioned = preconditioner(residual)
-        new_energy = residual @ preconditioned
-        bend, left, whole = torch.stack([curvature, new_energy, first_energy]).tolist()
+    path, goal = Path(), None
+    iterations = _iterations(hessian, rhs, preconditioner, shift, metric)
+    for number, (direction, product, length, *unread) in zip(range(max_iterations), iterations):
+        bend, before, left = torch.stack(unread).tolist()
         if bend <= 0:
             path.legs.append(direction)
             path.products.append(product)
             path.indefinite = True
             break
         require_finite(left)
-        if iteration & (iteration - 1) == 0:
+        if number & (number - 1) == 0:
             path.legs.append(length * direction)
             path.products.append(length * product)
         else:
             path.legs[-1].addcmul_(length, direction)
             path.products[-1].addcmul_(length, product)
-        if abs(left) <= tolerance**2 * abs(whole):
+        goal = tolerance**2 * abs(before) if goal is None else goal
+        if abs(left) <= goal:
             break
-        direction = torch.addcmul(preconditioned, new_energy / energy, direction)
-        energy = new_energy
     return path
+
+
+def solve_definite(
+    matrix: Operator,
+    rhs: Tensor,
+    preconditioner: Operator,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    may_stop: Callable[[list[float]], bool],
+    expected: int | None = None,
+) -> tuple[Tensor, int]:
+    """The solution for a definite matrix, and the products needed, with few reads from the device.
+
+    `may_stop` has a veto. It gets what each iteration has gained on the quadratic. Given a number
+    of products that is `expected` to do, iterations are judged several at a time.
+    """
+    iterations = _iterations(matrix, rhs, preconditioner)
+    gains: list[float] = []
+    solution, goal, solved_at = torch.zeros_like(rhs), None, 0
+    while not solved_at and len(gains) < max_iterations:
+        count = min(_stride(expected, len(gains)), max_iterations - len(gains))
+        batch = list(islice(iterations, count))
+        numbers = torch.stack([number for each in batch for number in each[3:]]).view(-1, 3)
+        for each, (bend, before, after) in zip(batch, numbers.tolist()):
+            if bend <= 0:  # the residual has vanished, or only rounding error is left of it
+                return solution if gains else each.direction, solved_at or len(gains) + 1
+            require_finite(bend, after)
+            solution.addcmul_(each.length, each.direction)
+            gains.append(before / bend * before / 2)
+            goal = goal or tolerance**2 * abs(before)
+            if not solved_at and abs(after) <= goal and may_stop(gains):
+                solved_at = len(gains)
+    return solution, solved_at or len(gains)
+
+
+def _stride(expected: int | None, done: int) -> int:
+    if expected is None:
+        return 1
+    return min(_MOST_STRIDE, max(_LEAST_STRIDE, expected - done, done // 2))

@@ -26,3 +26,16 @@ qr = _anywhere(torch.linalg.qr)
 solve_ex = _anywhere(torch.linalg.solve_ex)
 cholesky_solve = _anywhere(torch.cholesky_solve)
 cholesky_inverse = _anywhere(torch.cholesky_inverse)
+
+
+def safe_cholesky(matrices: Tensor) -> Tensor:
+    """Factorize, inflating the diagonal as far as rounding makes necessary."""
+    limits = torch.finfo(matrices.dtype)
+    diagonal = matrices.diagonal(dim1=-2, dim2=-1)
+    inflation = 16 * limits.eps
+    while True:
+        diagonal.mul_(1 + inflation).add_(limits.tiny**0.5)
+        factor, failed = torch.linalg.cholesky_ex(matrices)
+        if not failed.any() or inflation > 1:
+            return factor
+        inflation *= 100

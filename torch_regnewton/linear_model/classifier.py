@@ -15,8 +15,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from torch import Tensor, nn
 
 from ..curvature.logistic.blocks import block_rows
+from ..linalg.products import times_rows
 from ..objective.autocast import AmbientAutocast
-from ..objective.products import times_rows
 from ..optim.arguments import check_choice
 from .arguments import check_l1_ratio, check_settings
 from .inputs import as_features, as_weights, largest_entry

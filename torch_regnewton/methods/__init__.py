@@ -1,5 +1,5 @@
-"""The papers' iterations, one a file, and the parts that they share.
+"""The papers' methods, one a file.
 
-A method is a function (context, point, state) -> (new state, outcome), and its state is a frozen
-dataclass. It reports what it saw; `stopping` alone says what that means for the run.
+RegNewton's and CubicNewton's are rules for a step, given H. Each of the others is a function
+(context, point, state) -> (new state, outcome), and its state is a frozen dataclass.
 """

@@ -11,16 +11,16 @@ from functools import lru_cache, partial
 import torch
 from torch import Tensor
 
+from ..iteration.adaptive import AdaptiveMethod, H_for_length, H_within_reach, SearchState, model_at
+from ..iteration.context import Halt, Outcome, StepContext
+from ..iteration.descent import bounded
+from ..iteration.learning_rate import has_lr, lr_scaler
+from ..iteration.model import QuadraticModel
+from ..iteration.precision import loss_noise, negligible_change
 from ..monitor import messages
 from ..objective.point import Point
 from ..search import observed_H, refines
-from .adaptive import AdaptiveMethod, H_for_length, H_within_reach, SearchState, model_at
-from .context import Halt, Outcome, StepContext
 from .corners import EXPLAINED
-from .descent import bounded
-from .learning_rate import has_lr, lr_scaler
-from .model import QuadraticModel
-from .precision import loss_noise, negligible_change
 
 _MAX_RETREATS = 3  # each at least halves the step; after them it is taken back whole
 _POOR = 0.3  # of the promised gain, as in trust regions

@@ -14,12 +14,12 @@ from ..curvature.base import ClosureCurvature
 from ..curvature.scales import secant_scales
 from ..geometry import EUCLIDEAN, Metric
 from ..geometry.secant import SecantMetric
+from ..iteration.context import Outcome, StepContext
+from ..iteration.model import QuadraticModel
+from ..iteration.precision import loss_noise, negligible_change
 from ..linalg.operator import NonFiniteCurvature, basis_limit
 from ..objective.point import Point
-from .context import Outcome, StepContext
 from .line_search import line_minimum
-from .model import QuadraticModel
-from .precision import loss_noise, negligible_change
 
 _PAIRS = 30  # more gained nothing on Huber regressions of 20 to 70 columns
 EXPLAINED = 0.3  # of a step's curvature; even on an exponential tail G explains over half

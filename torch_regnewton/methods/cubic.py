@@ -1,8 +1,8 @@
 """Newton's method with cubic regularization (Nesterov and Polyak 2006)."""
 
+from ..iteration.descent import StepRule
+from ..iteration.model import QuadraticModel
 from ..subproblem.step import Step
-from .descent import StepRule
-from .model import QuadraticModel
 
 
 def cubic_step(model: QuadraticModel, grad_norm: float, H: float) -> Step:

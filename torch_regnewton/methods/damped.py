@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from ..iteration.context import Outcome, StepContext
+from ..iteration.local_norm import Concordant, LocalNorm, newton_step, working_constant
 from ..objective.point import Point
-from .concordant import Concordant, LocalNorm, newton_step, working_constant
-from .context import Outcome, StepContext
 
 
 @dataclass(frozen=True)

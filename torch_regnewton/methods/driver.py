@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..iteration.context import Halt, Outcome, StepContext
+from ..iteration.learning_rate import has_lr
+from ..iteration.precision import RunHistory
+from ..iteration.refine import leave_saturation
 from ..linalg.operator import NonFiniteCurvature
 from ..objective.objective import Objective
 from ..objective.point import Point
-from .context import Halt, Outcome, StepContext
 from .corners import CornerState, corner_at_stall, corner_behind, corner_step
-from .learning_rate import has_lr
-from .precision import RunHistory
-from .saturation import leave_saturation
 from .stopping import StoppingRule, review
 from .trend import Trend, follow_trend
 

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..iteration.precision import loss_noise
 from ..objective.objective import Objective
 from ..objective.point import Point
-from .precision import loss_noise
 
 _MAX_CALLS = 24  # room to grow or shrink by decades, and then to close in
 _GROWTH = 8  # about a decade in each call

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ..curvature.gauss_newton.linearization import Linearization
 from ..curvature.gauss_newton.system import Solve
+from ..iteration.descent import bounded
+from ..iteration.precision import loss_noise
 from ..objective.objective import Objective
 from ..objective.point import Point
-from .descent import bounded
-from .precision import loss_noise
 
 _MAX_TRIALS = 16  # the damping grows ever faster, so they cover its whole range
 # Of the damping for which a step without curvature is as long as x. A bold first step sends a

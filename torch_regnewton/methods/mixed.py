@@ -4,15 +4,15 @@ from dataclasses import dataclass, field, replace
 
 from ..curvature.scales import stiffened
 from ..curvature.secant.estimate import Estimate, SecantCurvature, SecantMemory
+from ..iteration.adaptive import AdaptiveMethod, SearchState, adaptive_step, model_at
+from ..iteration.context import Outcome, StepContext
+from ..iteration.learning_rate import has_lr
+from ..iteration.model import MAX_AUTO_DENSE_SIZE
+from ..iteration.precision import negligible_change
 from ..objective.objective import Objective
 from ..objective.point import Point
 from ..search import auto
-from .adaptive import AdaptiveMethod, SearchState, adaptive_step, model_at
-from .context import Outcome, StepContext
 from .cubic import is_saddle
-from .learning_rate import has_lr
-from .model import MAX_AUTO_DENSE_SIZE
-from .precision import negligible_change
 from .secant import H_for_share, pair_of
 from .stretch import ITERATIONS, Pace, Stretch
 from .turns import Turns

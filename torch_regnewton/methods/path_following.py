@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..iteration.context import Halt, Outcome, StepContext
+from ..iteration.learning_rate import scale_by_lr
+from ..iteration.local_norm import Concordant, LocalNorm, local_norm, newton_step, working_constant
+from ..iteration.precision import loss_noise
 from ..objective.point import Point
 from ..subproblem.newton import NotPositiveDefinite
-from .concordant import Concordant, LocalNorm, local_norm, newton_step, working_constant
-from .context import Halt, Outcome, StepContext
-from .learning_rate import scale_by_lr
-from .precision import loss_noise
 
 BETA, GAMMA = 0.026, 0.1125  # (3.3)
 _MAX_TRIALS = 60  # halvings that exhaust a double's precision

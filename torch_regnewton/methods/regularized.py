@@ -2,9 +2,9 @@
 
 import math
 
+from ..iteration.descent import StepRule
+from ..iteration.model import QuadraticModel
 from ..subproblem.step import Step
-from .descent import StepRule
-from .model import QuadraticModel
 
 
 def regularized_step(model: QuadraticModel, grad_norm: float, H: float) -> Step:

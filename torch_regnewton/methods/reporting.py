@@ -4,9 +4,9 @@ import math
 
 from ..curvature.hessian import HessianCurvature
 from ..geometry import EUCLIDEAN
+from ..iteration.context import StepContext
 from ..monitor.report import StepReport
 from ..objective.point import Point
-from .context import StepContext
 from .driver import Progress
 from .stopping import grad_norm
 

@@ -13,11 +13,11 @@ from torch.linalg import vector_norm
 
 from ..curvature.secant.estimate import Estimate
 from ..curvature.secant.reused import ReusedFactor
+from ..iteration.descent import bounded
+from ..iteration.precision import loss_noise
 from ..linalg.operator import floats
 from ..objective.objective import Objective
 from ..objective.point import Point
-from .descent import bounded
-from .precision import loss_noise
 
 _SUFFICIENT = 1e-4  # of the slope's promise: even a poor step gives a good pair, so keep it
 _MAX_TRIALS = 12  # they shorten a step by 4 to 12 decades; after that B is not the cure

@@ -6,23 +6,27 @@ promises, also much further away, is then tried on the closure.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
+import torch
+from torch import Tensor
+
+from ..iteration.context import Halt, StepContext
+from ..iteration.learning_rate import scale_by_lr
+from ..iteration.model import Norm, QuadraticModel
+from ..iteration.precision import negligible_change
 from ..linalg.operator import floats, random_signs
 from ..objective.point import Point
-from ..objective.rounding import product_eps
 from ..subproblem.step import Step
-from .context import Halt, StepContext
-from .learning_rate import scale_by_lr
-from .model import Norm, QuadraticModel
-from .precision import negligible_change
 
 _MARGIN = 16  # over the rounding of x, for that of all the operations which follow
 _NOISE = 2  # roundings that a gradient along a flat direction may amount to
 _FLAT = 1e-13  # in float64 there are digits to spare, so allow for hundreds of roundings
 _DIGITS = 1e-10  # of the loss: over so long a reach, even float64's rounding can promise this
+_PRODUCT_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 _NOISE_PROBES = 2  # one may round just as x does
 _STRIDE = 10  # from one trial's length to the next: a kink or a wall may be at any distance
 _MAX_LONGER, _MAX_SHORTER = 4, 16  # as many decades as float32 can use, and as a double has
@@ -189,3 +193,15 @@ def _ever_shorter(model: QuadraticModel, damping: float) -> Iterator[Step]:
             return
         yield step
         damping = _STRIDE * max(damping, -step.change / step.norm / step.norm)
+
+
+def product_eps(parameters: Sequence[Tensor]) -> float:
+    """The machine epsilon of a product's factors; zero if they keep their digits."""
+    backends: Any = torch.backends
+    settings = []
+    for p in parameters:
+        if p.dtype == torch.float32:
+            settings.append((backends.cuda if p.is_cuda else backends.mkldnn).matmul)
+            if p.dim() > 2:  # cuDNN's convolutions use TF32 by default
+                settings.append((backends.cudnn if p.is_cuda else backends.mkldnn).conv)
+    return max((_PRODUCT_EPS.get(setting.fp32_precision, 0.0) for setting in settings), default=0.0)

@@ -8,12 +8,12 @@ from torch import Tensor
 from ..curvature.gauss_newton.assembly import Plan
 from ..curvature.gauss_newton.curvature import GaussNewtonCurvature
 from ..curvature.gauss_newton.linearization import Linearization, may_be_squares
-from ..objective.failures import is_out_of_memory
+from ..iteration.context import Outcome, StepContext
+from ..iteration.learning_rate import has_lr, scale_by_lr
+from ..iteration.model import MAX_AUTO_DENSE_SIZE
+from ..objective.call import is_out_of_memory
 from ..objective.point import Point
-from .context import Outcome, StepContext
-from .learning_rate import has_lr, scale_by_lr
 from .marquardt import marquardt_iteration
-from .model import MAX_AUTO_DENSE_SIZE
 from .stretch import ITERATIONS
 
 _FIRST_WAIT = 6  # iterations' cost: a turn in vain then adds at most half to the run so far

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ..iteration.context import Halt, Outcome, StepContext
 from ..objective.point import Point
-from .context import Halt, Outcome, StepContext
 from .second_opinion import has_no_digit_left, second_opinion
 
 SaddleTest = Callable[[Point], bool]

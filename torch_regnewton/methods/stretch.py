@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 
 from ..curvature.secant.estimate import Estimate, SecantCurvature
+from ..iteration.context import Outcome, StepContext
+from ..iteration.learning_rate import has_lr, scale_by_lr
+from ..iteration.model import MAX_AUTO_DENSE_SIZE
 from ..objective.point import Point
-from .context import Outcome, StepContext
-from .learning_rate import has_lr, scale_by_lr
-from .model import MAX_AUTO_DENSE_SIZE
 from .secant import secant_iteration
 
 ITERATIONS = 20  # in a step, as in one of torch's LBFGS

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..iteration.precision import negligible_change
 from ..objective.objective import Objective
 from ..objective.point import Point
-from .precision import negligible_change
 
 _PERIOD = 8  # steps: a run that needs fewer pays nothing, and a longer one a call in eight
 _MAX_DOUBLINGS = 20  # six decades; the next look can go on from there

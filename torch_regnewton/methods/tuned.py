@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from ..curvature.linear.curvature import LinearCurvature
 from ..curvature.secant.reused import ReusedFactor
+from ..iteration.adaptive import AdaptiveMethod, SearchState, adaptive_step
+from ..iteration.context import Outcome, StepContext
 from ..objective.point import Point
-from .adaptive import AdaptiveMethod, SearchState, adaptive_step
-from .context import Outcome, StepContext
 from .secant import pair_of, secant_iteration
 
 _TAPED_NEWTON_STEPS = 6  # most fits need no more

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from ..linalg.products import Transposes
 from .grads import hold_foreign_gradients, set_grad
 from .graph import kind, nodes_below
 from .hooks import has_hooks, mute_hooks, run_hooks
 from .layers import LayerCall, LayerWatcher, is_layer_node
-from .sparse import Transposes
 from .survey import Survey
+from .torch_compat import leaf_of
 
 Tensors = list[Tensor | None]
 
@@ -198,7 +199,7 @@ def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
 
 def _has_other_leaves(loss: Tensor, parameters: Sequence[Tensor]) -> bool:
     ours = {id(None), *map(id, parameters)}
-    leaves = (getattr(node, "variable", None) for node in nodes_below([loss.grad_fn]))
+    leaves = (leaf_of(node) for node in nodes_below([loss.grad_fn]))
     return any(id(leaf) not in ours for leaf in leaves)
 
 

@@ -1,4 +1,4 @@
-"""One call of the closure: its loss and gradient over all ranks, and what else it did."""
+"""One call of the closure: its loss and gradient over all ranks, and what else happened."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from .backward import Backward
-from .failures import on_another_rank
 from .layout import Layout
 from .ranks import Ranks
+from .replicas import is_known_to_all
+
+_NUMERICAL = ValueError, ArithmeticError, AssertionError, RuntimeError
+_MAX_IN_A_ROW = 20  # each trial is at least twice as short, and mostly ten times
 
 
 @dataclass(frozen=True)
-class Conduct:
+class SideEffects:
     """What a closure did besides computing a loss."""
 
     failed: bool = False
@@ -36,23 +39,26 @@ class Call:
     """For all trainable parameters."""
     used: list[int]
     """The positions of those that the loss depends on."""
-    conduct: Conduct
+    effects: SideEffects
 
 
-def reduce_call(ranks: Ranks, layout: Layout, backward: Backward, conduct: Conduct) -> Call:
+def reduce_call(ranks: Ranks, layout: Layout, backward: Backward, effects: SideEffects) -> Call:
     """The mean over ranks, in one exchange. What any rank did counts for all."""
     gradient = layout.flatten(backward.gradients)
     loss = _total(backward.losses)
     flags = [float(part is not None) for part in backward.gradients]
     if ranks.group is not None:
-        deeds = vars(conduct).values()
-        tail = gradient.new_tensor([0.0, loss, *deeds, *flags])
+        flags_of_effects = vars(effects).values()
+        tail = gradient.new_tensor([0.0, loss, *flags_of_effects, *flags])
         gradient, tail = ranks.mean(torch.cat([gradient, tail])).split([len(gradient), len(tail)])
         ended, loss, *rest = tail.tolist()
         if ended:
             raise on_another_rank()
-        conduct, flags = Conduct(*map(bool, rest[: len(deeds)])), rest[len(deeds) :]
-    return Call(loss, gradient, [index for index, flag in enumerate(flags) if flag], conduct)
+        effects, flags = (
+            SideEffects(*map(bool, rest[: len(flags_of_effects)])),
+            rest[len(flags_of_effects) :],
+        )
+    return Call(loss, gradient, [index for index, flag in enumerate(flags) if flag], effects)
 
 
 def _total(losses: Sequence[Tensor]) -> float:
@@ -64,7 +70,7 @@ def _total(losses: Sequence[Tensor]) -> float:
 def end_other_ranks(ranks: Ranks, layout: Layout) -> None:
     """After an exception here, tell the ranks that wait in `reduce_call`."""
     if ranks.group is not None:
-        size = layout.size + 2 + len(vars(Conduct())) + len(layout.parameters)
+        size = layout.size + 2 + len(vars(SideEffects())) + len(layout.parameters)
         message = torch.zeros(size, dtype=layout.dtype, device=layout.device)
         message[layout.size] = 1
         with suppress(RuntimeError):  # the group itself may be what failed
@@ -83,3 +89,36 @@ def has_graph(returned: Any) -> bool:
 
 def same_weights(first: Sequence[Tensor], later: Sequence[Tensor]) -> bool:
     return len(first) == len(later) and all(map(torch.equal, first, later))
+
+
+def is_numerical(error: BaseException) -> bool:
+    """Of a kind that numerical code raises outside its domain."""
+    incurable = is_known_to_all(error) or is_out_of_memory(error)
+    return isinstance(error, _NUMERICAL) and not incurable
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    # On a CPU, torch reports a lack of memory as a plain RuntimeError.
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
+        words in str(error) for words in ("out of memory", "allocate memory", "not enough memory")
+    )
+
+
+def on_another_rank() -> RuntimeError:
+    return RuntimeError("The closure raised an exception on another rank; see its log.")
+
+
+class Failures:
+    """The exceptions since the last closure call that returned. A shorter step may cure them."""
+
+    def __init__(self) -> None:
+        self.last: Exception | None = None
+        self._count = 0
+
+    def add(self, error: Exception) -> None:
+        self.last, self._count = error, self._count + 1
+        if self._count >= _MAX_IN_A_ROW:
+            raise error
+
+    def clear(self) -> None:
+        self.last, self._count = None, 0

@@ -9,12 +9,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg.products import Transposes
 from ..monitor import messages
 from ..monitor.warnings import warn
 from ..prox.pinned import can_pin
 from .autocast import AmbientAutocast
 from .backward import Backward, release
-from .call import Call, Conduct, end_other_ranks, has_graph, is_number, reduce_call, same_weights
+from .call import (
+    Call,
+    Failures,
+    SideEffects,
+    end_other_ranks,
+    has_graph,
+    is_number,
+    is_numerical,
+    on_another_rank,
+    reduce_call,
+    same_weights,
+)
 from .capture import (
     UNFUSED_RNNS,
     Closure,
@@ -25,18 +37,14 @@ from .capture import (
     run_closure,
     run_unwatched,
 )
-from .edits import edit_of, find_changes, set_by_hand, stamp_grads
-from .failures import Failures, is_numerical, on_another_rank
-from .grads import clear_grads
-from .hooks import has_accumulator_hooks, has_hooks, hooks_registered
+from .grads import Masks, clear_grads, edit_of, find_changes, set_by_hand, stamp_grads
+from .hooks import has_accumulator_hooks, has_hooks
 from .layout import Layout
-from .masks import Masks
 from .ranks import Ranks
 from .replay import Replay
 from .replicas import is_known_to_all
-from .sparse import Transposes
-from .switches import eager, twice_differentiable
 from .tape import Tape
+from .torch_compat import eager, hooks_are_visible, hooks_registered, twice_differentiable
 from .traits import ClosureTraits, TraitsChanged
 from .work import Work
 
@@ -83,11 +91,11 @@ class Caller:
         self.all_parameters = [p for group in groups for p in group["params"]]
         self.closure_calls = self.evaluations = self.hvps = self.restarts = 0
         self.returned: Any = None
-        self._stand_in: Closure | None = None
+        self._substitute: Closure | None = None
         """Is called in the closure's place."""
-        self._tame: bool = False
+        self._only_computes: bool = False
         """The first call only computed a loss, so the others need no watching."""
-        self._backpropagates = self._exact_throughout = self._skimping = False
+        self._backpropagates = self._exact_throughout = self._gradients_only = False
         self._work = Work()
         """Of the first call."""
         self._entries = [
@@ -101,7 +109,7 @@ class Caller:
         self._first: tuple[Tensor, list[Tensor]] | None = None
         """The first call's gradient, and the weights that it passed to backward()."""
         self._weights: list[Tensor] = []
-        self._own_gradient, self._onlookers = False, 0
+        self._own_gradient, self._passive_hooks = False, 0
         self._replay = Replay(self.all_parameters)
         self._autocast = AmbientAutocast(self._everything.device.type)
 
@@ -173,17 +181,21 @@ class Caller:
 
     def _layer_handlers(self, backward: Backward) -> Handlers:
         wanted = self.recording.watch_layers and not self.traits.differenced
-        return backward.layers.handlers() if wanted and not self._is_skimped(backward) else {}
+        return backward.layers.handlers() if wanted and not self._is_gradient_only(backward) else {}
 
-    def _is_skimped(self, backward: Backward) -> bool:
-        return self._skimping and not backward.keeps_graph
+    def _is_gradient_only(self, backward: Backward) -> bool:
+        return self._gradients_only and not backward.keeps_graph
 
     def _needs_watching(self, backward: Backward) -> bool:
-        plain = self._skimping or (self.recording.on_demand and not self.recording.watch_layers)
-        return not (plain and self._tame) or backward.retains or backward.survey is not None
+        plain = self._gradients_only or (
+            self.recording.on_demand and not self.recording.watch_layers
+        )
+        return (
+            not (plain and self._only_computes) or backward.retains or backward.survey is not None
+        )
 
     def _call(self, backward: Backward, first: bool) -> Call:
-        """The closure's loss and gradient here, once its conduct has been dealt with."""
+        """The closure's loss and gradient here, once its side effects are dealt with."""
         handlers, failure, hooks = self._layer_handlers(backward), None, hooks_registered()
         watched = first or self._needs_watching(backward)
         try:
@@ -205,45 +217,46 @@ class Caller:
         if not backward.retains and not first:
             release(backward.roots)
         if hooks_registered() > hooks:
-            self._tame = False
-        if hooks_registered() > hooks + self._onlookers:
+            self._only_computes = False
+        hidden = first and not hooks_are_visible(self.trainable[0])
+        if hidden or hooks_registered() > hooks + self._passive_hooks:
             backward.custom_functions.add("a gradient hook")
         compared = (self.trainable, backward.gradients) if watched else ((), ())
         moved, edited = find_changes(self.layout, self._location, *compared)
         location = self.layout.read() if moved else self._location
-        conduct = Conduct(
+        effects = SideEffects(
             failed=failure is not None,
             edited=edited or (first and bool(self.traits.masked)),
             own_gradient=self._own_gradient,
             moved=moved and bool(location.isfinite().all()),
         )
-        call = reduce_call(self.ranks, self._everything, backward, conduct)
+        call = reduce_call(self.ranks, self._everything, backward, effects)
         local, backward.gradients = backward.gradients, []
-        if call.conduct.failed:
+        if call.effects.failed:
             self._location = location
             self.failures.add(failure or on_another_rank())
             return replace(call, loss=math.nan, gradient=call.gradient.fill_(math.nan))
         self.failures.clear()
-        if call.conduct.own_gradient:
+        if call.effects.own_gradient:
             self.traits = replace(self.traits, own_gradient=True)
             self.switch_to_differences("the closure sets .grad, or passes a gradient to backward()")
             raise TraitsChanged
-        if call.conduct.moved:
+        if call.effects.moved:
             self._location = location
             self.warn_once(messages.MOVES_PARAMETERS)
-        if call.conduct.edited:
+        if call.effects.edited:
             self._follow_edit(self._everything.flatten(local))
         return call
 
     def _first_call(self, backward: Backward, handlers: Handlers) -> None:
-        work, may_skimp = self._work, self.recording.on_demand or self.recording.watch_layers
-        backward.foreign_leaves = None if may_skimp else False
+        work, may_go_unwatched = self._work, self.recording.on_demand or self.recording.watch_layers
+        backward.foreign_leaves = None if may_go_unwatched else False
         returned = self._run(backward, handlers, work)
         self.returned, self._backpropagates = returned.value, returned.terms > 0
-        if not may_skimp or self.ranks.group is not None or len(backward.losses) != 1:
+        if not may_go_unwatched or self.ranks.group is not None or len(backward.losses) != 1:
             return
         loss, odd = returned.value, self.traits.own_gradient or backward.plain or work.has_fast_path
-        self._tame = not (odd or any(map(has_hooks, self.trainable))) and (
+        self._only_computes = not (odd or any(map(has_hooks, self.trainable))) and (
             not self._backpropagates
             or (
                 not (returned.saw_grads or returned.weights or backward.foreign_leaves)
@@ -255,8 +268,8 @@ class Caller:
     def _callee(self) -> Closure:
         assert self.closure is not None
         self.evaluations += 1
-        self.closure_calls += not isinstance(self._stand_in, Tape)
-        return self._autocast.around(self._stand_in or self.closure)
+        self.closure_calls += not isinstance(self._substitute, Tape)
+        return self._autocast.around(self._substitute or self.closure)
 
     def _follow_edit(self, gradient: Tensor) -> None:
         takes_prox = self.recording.takes_prox
@@ -284,7 +297,11 @@ class Caller:
             return returned
 
         returned = run_closure(closure, parameters, consume, also, work)
-        value, self._weights, self._onlookers = returned.value, returned.weights, returned.onlookers
+        value, self._weights, self._passive_hooks = (
+            returned.value,
+            returned.weights,
+            returned.passive_hooks,
+        )
         if self._first is not None and not same_weights(self._first[1], returned.weights):
             self._note_own_gradient(value)
         elif not returned.terms and self._first is None and set_by_hand(parameters, stamps):

@@ -1,28 +1,30 @@
 """Run a closure while taking over its `backward()` calls."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from inspect import unwrap
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, wrap_torch_function
+from torch.overrides import TorchFunctionMode
 
 from ..monitor.messages import CLOSURE_EXAMPLE
-from .hooks import Onlookers
-from .switches import replaced, shared, without_cudnn
-from .taps import BACKWARD, Handler
+from .hooks import PassiveHooks
+from .torch_compat import (
+    BACKWARD,
+    USUAL_BACKWARD,
+    Handler,
+    as_list,
+    grad_accessors,
+    interceptable_backward,
+    without_cudnn,
+)
 from .work import Work
 
 Closure = Callable[[], Any]
 Handlers = Mapping[Any, Handler]
 Consumer = Callable[[Tensor, bool], None]
 """Takes a term of the objective, and whether the closure asked to retain its graph."""
-
-_USUAL_BACKWARD = torch.autograd.backward
-_BACKWARD_CONSULTS_MODES = "handle_torch_function" in unwrap(_USUAL_BACKWARD).__code__.co_names
 
 
 class Interceptor(TorchFunctionMode):
@@ -38,20 +40,13 @@ class Interceptor(TorchFunctionMode):
         return result
 
 
-@shared
-def _backward_that_consults_modes() -> AbstractContextManager[None]:
-    """That of torch 2.9 does not."""
-    wrap = wrap_torch_function(lambda tensors, *args, **kwargs: _as_list(tensors))
-    return replaced(torch.autograd, "backward", wrap(torch.autograd.backward))
-
-
 def _unfused_rnn(func: Any, *args: Any, **kwargs: Any) -> Any:
     with without_cudnn():
         return func(*args, **kwargs)
 
 
 UNFUSED_RNNS = dict.fromkeys([torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu], _unfused_rnn)
-_GRAD_ACCESS = [Tensor.grad.__get__, Tensor.grad.__set__, Tensor._grad.__get__]  # type: ignore[union-attr]
+_GRAD_ACCESS = grad_accessors()
 
 
 @dataclass(frozen=True)
@@ -63,7 +58,7 @@ class Returned:
     """The gradients that it passed to backward()."""
     saw_grads: bool
     """It read or set `.grad` after a backward()."""
-    onlookers: int
+    passive_hooks: int
     """Hooks that it registered and that changed nothing."""
 
 
@@ -100,15 +95,14 @@ def run_closure(
 
     # Autocast would go on using its low-precision copies of the previous parameters.
     torch.clear_autocast_cache()
-    interceptable = nullcontext() if _BACKWARD_CONSULTS_MODES else _backward_that_consults_modes()
-    with torch.enable_grad(), interceptable, Onlookers() as onlookers:
+    with torch.enable_grad(), interceptable_backward(), PassiveHooks() as passive_hooks:
         # Another thread may put its tap in at any time.
-        entries = Tensor.backward, torch.autograd.backward, _USUAL_BACKWARD, BACKWARD.stand_in
+        entries = Tensor.backward, torch.autograd.backward, USUAL_BACKWARD, BACKWARD.stand_in
         handlers: dict[Any, Handler] = dict.fromkeys(entries, backward)
-        handlers[Tensor.register_hook] = onlookers.register
+        handlers[Tensor.register_hook] = passive_hooks.register
         with Interceptor({**dict.fromkeys(_GRAD_ACCESS, grad_access), **handlers, **also}, work):
             returned = closure()
-    return Returned(returned, terms, given, saw_grads, len(onlookers.harmless))
+    return Returned(returned, terms, given, saw_grads, len(passive_hooks.harmless))
 
 
 def run_unwatched(
@@ -135,20 +129,14 @@ def weighted(tensors: Any, weights: Any, options: Mapping[str, Any]) -> list[tup
     """The arguments of a backward(), as pairs for `as_scalar`."""
     weights, tensors = (
         options.get("gradient", options.get("grad_tensors", weights)),
-        _as_list(tensors),
+        as_list(tensors),
     )
-    return list(zip(tensors, _as_list(weights) or [None] * len(tensors)))
-
-
-def _as_list(tensors: Any) -> list[Any]:
-    if isinstance(tensors, Mapping):
-        return list(tensors.values())
-    return [] if tensors is None else [tensors] if isinstance(tensors, Tensor) else list(tensors)
+    return list(zip(tensors, as_list(weights) or [None] * len(tensors)))
 
 
 def reaches(inputs: Any, parameters: Sequence[Tensor]) -> bool:
     """A backward() limited to other tensors is the closure's own business."""
-    return inputs is None or any(t is p for t in _as_list(inputs) for p in parameters)
+    return inputs is None or any(t is p for t in as_list(inputs) for p in parameters)
 
 
 def as_scalar(loss: Any, weight: Tensor | None) -> Tensor:

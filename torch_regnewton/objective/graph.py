@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+TRANSPOSES = ("T", "Transpose", "Permute")
+
 
 def kind(node: Any) -> str:
     return node.name().rpartition("::")[2].partition("Backward")[0]

@@ -1,7 +1,7 @@
 """Run the parameters' gradient hooks on the gradient, and on nothing else.
 
 Left alone, a tensor hook would also see Hessian-vector products, and a post-accumulate hook would
-never run. torch has no public way to list either, so this is the one place that reads them.
+never run.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
-from torch.utils.hooks import RemovableHandle
+
+from .torch_compat import hook_tables, hooks_beside, version
 
 
 class _Muted:
@@ -24,13 +25,13 @@ class _Muted:
         pass
 
 
-class Onlookers:
+class PassiveHooks:
     """Hooks that a closure puts on its activations and that change nothing, as Fabric's guard.
 
     They are meant for its own backward(), so the products that follow pass them by.
     """
 
-    def __enter__(self) -> "Onlookers":
+    def __enter__(self) -> "PassiveHooks":
         self._in_closure = True
         self.harmless: set[Any] = set()
         return self
@@ -42,9 +43,9 @@ class Onlookers:
         def during_closure(gradient: Tensor) -> Any:
             if token in self.harmless and not self._in_closure:
                 return None
-            version = gradient is not None and gradient._version
+            before = gradient is not None and version(gradient)
             result = hook(gradient)
-            unchanged = result is None and (gradient is None or gradient._version == version)
+            unchanged = result is None and (gradient is None or version(gradient) == before)
             (self.harmless.add if unchanged else self.harmless.discard)(token)
             return result
 
@@ -53,11 +54,11 @@ class Onlookers:
 
 
 def has_hooks(parameter: Tensor) -> bool:
-    return any(_tables(parameter))
+    return any(hook_tables(parameter))
 
 
 def mute_hooks(parameters: Sequence[Tensor]) -> None:
-    for table in (table for p in parameters for table in _tables(p)):
+    for table in (table for p in parameters for table in hook_tables(p)):
         table.update({k: _Muted(hook) for k, hook in table.items() if type(hook) is not _Muted})
 
 
@@ -68,14 +69,14 @@ def muted_hooks(parameters: Sequence[Tensor]) -> Iterator[None]:
         mute_hooks(parameters)
         yield
     finally:
-        for table in (table for p in parameters for table in _tables(p)):
+        for table in (table for p in parameters for table in hook_tables(p)):
             table.update({k: hook.hook for k, hook in table.items() if type(hook) is _Muted})
 
 
 @torch.no_grad()
 def run_hooks(parameter: Tensor) -> None:
     """On `.grad`, in the order of backward(). They must have been muted."""
-    before, after = _tables(parameter)
+    before, after = hook_tables(parameter)
     for muted in list(before.values()):
         if (result := muted.hook(parameter.grad)) is not None:
             parameter.grad = result.detach().clone()
@@ -90,14 +91,5 @@ def has_accumulator_hooks(parameter: Tensor) -> bool:
     found = False
     for register in node.register_hook, node.register_prehook:
         with register(lambda *_: None) as handle:
-            found |= len(handle.hooks_dict_ref() or ()) > 1
+            found |= hooks_beside(handle) > 0
     return found
-
-
-def hooks_registered() -> int:
-    """A count that rises with every hook of any kind, on a tensor, a node or a module."""
-    return RemovableHandle.next_id
-
-
-def _tables(parameter: Any) -> tuple[dict[int, Any], dict[int, Any]]:
-    return parameter._backward_hooks or {}, parameter._post_accumulate_grad_hooks or {}

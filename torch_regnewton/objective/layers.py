@@ -14,9 +14,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
+from ..linalg.products import Transposes, combine_rows, times_rows, worth_blocking
 from .capture import Handlers
-from .products import combine_rows, times_rows, worth_blocking
-from .sparse import Transposes
 
 
 @dataclass(frozen=True)

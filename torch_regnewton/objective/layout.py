@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..linalg.operator import all_equal, has_fast_float64, precise_dtype
+from .torch_compat import copy_all
 
 # Up to this size float64 solver vectors cost nothing beside the model, and they keep squared
 # norms of very small or very large gradients in range.
@@ -89,7 +90,7 @@ class Layout:
         # Through `.data` autograd notices no change, so a graph recorded at x can be used
         # again once x has been written back.
         self._written = vector, (pieces := self.unflatten(vector))
-        torch._foreach_copy_([_plain(p).data for p in self.parameters], pieces)
+        copy_all([_plain(p).data for p in self.parameters], pieces)
 
     def stored(self, vector: Tensor) -> Tensor:
         """As the parameters would hold it."""

@@ -15,7 +15,7 @@ from ..linalg.operator import floats
 from ..monitor import messages
 from ..prox import Penalty
 from .backward import Backward, release
-from .call import Conduct, reduce_call
+from .call import SideEffects, reduce_call
 from .caller import Caller, Group, Recording
 from .capture import Closure
 from .grads import set_grad
@@ -61,7 +61,7 @@ class Objective(Caller):
             if not self.recording.losses:
                 self.ranks.check_closure_free(self.trainable)
             backward.adopt_grads(self.recording.losses)
-            call = reduce_call(self.ranks, self._everything, backward, Conduct())
+            call = reduce_call(self.ranks, self._everything, backward, SideEffects())
         else:
             try:
                 with self.ranks.discovering(self.trainable), self._replay.watching_modules():
@@ -109,11 +109,11 @@ class Objective(Caller):
     @contextmanager
     def gradients_only(self) -> Iterator[None]:
         """Meanwhile a point gets neither a graph nor watched layers, except by `with_graph`."""
-        usual, self._skimping = self._skimping, True
+        usual, self._gradients_only = self._gradients_only, True
         try:
             yield
         finally:
-            self._skimping = usual
+            self._gradients_only = usual
 
     @contextmanager
     def keeping_residuals(self) -> Iterator[None]:
@@ -162,24 +162,24 @@ class Objective(Caller):
         if not self.can_tape:
             yield
             return
-        self._stand_in = self._tape or self._record
+        self._substitute = self._tape or self._record
         try:
             yield
         except TraitsChanged:
             raise
         except Exception as error:
             if isinstance(
-                self._stand_in, Tape
+                self._substitute, Tape
             ):  # if the closure raises it too, it will do so again
                 self.traits = replace(self.traits, untapeable=True)
                 raise TraitsChanged from error
             raise
         finally:
-            self._stand_in = self._taped = None
+            self._substitute = self._taped = None
 
     def confirmed(self, point: Point) -> Point:
         """The closure's own word on a point that may come from the tape."""
-        self._stand_in, taped = None, self._taped
+        self._substitute, taped = None, self._taped
         if taped is None:
             return point
         fails_alone = not taped.finite and self.evaluate(taped.x).finite
@@ -259,7 +259,7 @@ class Objective(Caller):
 
     def _recorder(self, survey: bool) -> Backward:
         recording = self.recording
-        if self._skimping:
+        if self._gradients_only:
             return self.new_backward(keep_graph=False)
         backward = self.new_backward(keep_graph=recording.keep_graph and not recording.on_demand)
         backward.keeps_residuals = recording.residuals
@@ -271,12 +271,12 @@ class Objective(Caller):
         self.move_to(x if x is self._location else self.layout.stored(x))
         with self.second_order() if backward.keeps_graph else nullcontext():
             call = self._call(backward, first=False)
-        self._same_parameters &= call.used == self.used or call.conduct.failed
+        self._same_parameters &= call.used == self.used or call.effects.failed
         point = self._point(self._location, call.loss, self._restrict(call.gradient), backward)
-        if isinstance(self._stand_in, Tape):
+        if isinstance(self._substitute, Tape):
             self._taped = point
-        elif self._stand_in is not None and not call.conduct.failed:
-            self._stand_in = self._tape
+        elif self._substitute is not None and not call.effects.failed:
+            self._substitute = self._tape
         return point
 
     def _record(self) -> Any:

@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from . import replicas
+from .torch_compat import learns_static_graph
 
 
 class Ranks:
@@ -129,11 +130,7 @@ class Ranks:
 
     @property
     def learns_its_graph(self) -> bool:
-        """DDP would take any backward pass for its first."""
-        return any(
-            model.static_graph and not model._static_graph_delay_allreduce_enqueued
-            for model in self._models
-        )
+        return any(map(learns_static_graph, self._models))
 
     def check_closure_free(self, parameters: Sequence[Tensor]) -> None:
         if not self._checked:

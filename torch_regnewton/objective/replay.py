@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .capture import Handlers
-from .taps import Tap
+from .torch_compat import OPAQUE_MODULES
 
 # A source of hidden state: how to read it and how to set it.
 Source = tuple[Callable[[], Any], Callable[[Any], Any]]
@@ -23,12 +23,6 @@ _SAMPLERS = [
     *(torch.randint_like, Tensor.bernoulli, F.dropout, F.dropout1d, F.dropout2d, F.dropout3d),
     *(F.alpha_dropout, F.gumbel_softmax, F.scaled_dot_product_attention),
     F.multi_head_attention_forward,
-]
-# What these modules do passes through no function that could be watched, or not in this thread.
-_OPAQUE_MODULES = [
-    Tap(torch.jit.ScriptModule, "__call__"),
-    Tap(nn.DataParallel, "forward"),
-    Tap(nn.SyncBatchNorm, "forward"),
 ]
 _STATISTICS = "running_mean", "running_var", "num_batches_tracked"
 
@@ -60,7 +54,7 @@ class Replay:
     def watching_modules(self) -> Iterator[None]:
         """Goes with `handlers`."""
         with ExitStack() as taps:
-            for tap in _OPAQUE_MODULES:
+            for tap in OPAQUE_MODULES:
                 taps.enter_context(tap.to(self._opaque_module))
             yield
 

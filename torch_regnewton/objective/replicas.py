@@ -1,16 +1,19 @@
 """What DistributedDataParallel and its relatives need from an optimizer, and what is refused."""
 
-import gc
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from contextlib import contextmanager
 
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .switches import replaced
+from .torch_compat import (
+    is_called_from,
+    joins_unevenly,
+    replicated_models,
+    static_graph_known,
+)
 
 SHARDED_MESSAGE = (
     "Sharded parameters (FSDP, DTensor) are not supported: every rank needs whole vectors to "
@@ -57,34 +60,29 @@ def refuse_sharded(module: nn.Module) -> None:
 
 
 def refuse_uneven_join(model: DistributedDataParallel) -> None:
-    join = model._join_config
-    if join.enable and not join.throw_on_early_termination and model.process_group.size() > 1:
+    if joins_unevenly(model) and model.process_group.size() > 1:
         raise Refusal(_UNEVEN_JOIN)
 
 
 def refuse_zero_redundancy() -> None:
     """For a constructor. By the first step, a rank that got no parameters would hang the others."""
-    zero = sys.modules.get("torch.distributed.optim.zero_redundancy_optimizer")
-    frame: Any = sys._getframe()
-    while zero and (frame := frame.f_back):
-        if frame.f_globals is vars(zero) and dist.get_world_size() > 1:
-            raise ValueError(DIFFERENT_PARAMETERS)
+    inside = is_called_from("torch.distributed.optim.zero_redundancy_optimizer")
+    if inside and dist.get_world_size() > 1:
+        raise ValueError(DIFFERENT_PARAMETERS)
 
 
 def refuse_replicated(parameters: Sequence[Tensor]) -> None:
-    """Without a closure no forward pass is seen, and a parameter does not know its DDP module."""
+    """Without a closure no forward pass is seen, which would show the DDP module."""
     ours = set(map(id, parameters))
-    for model in gc.get_objects() if is_distributed() else ():
-        replicated = issubclass(type(model), DistributedDataParallel) and hasattr(model, "reducer")
-        if replicated and model.process_group.size() > 1 and ours & {*map(id, model.parameters())}:
+    for model in replicated_models() if is_distributed() else ():
+        if model.process_group.size() > 1 and ours & {*map(id, model.parameters())}:
             raise RuntimeError(_NO_CLOSURE)
 
 
 @contextmanager
 def unrecorded(model: DistributedDataParallel) -> Iterator[None]:
     """DDP does not average meanwhile, nor learn a static graph from passes that skip its hooks."""
-    learnt = replaced(model, "_static_graph_delay_allreduce_enqueued", True)
-    with model.no_sync(), learnt if model.static_graph else nullcontext():
+    with model.no_sync(), static_graph_known(model):
         try:
             yield
         finally:

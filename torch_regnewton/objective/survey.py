@@ -1,7 +1,6 @@
 """Read from a loss's graph what each weight is applied to.
 
-This relies on the `_saved_` attributes of torch's graph nodes, which it documents but does not
-promise. A node that lacks them is passed over, and that costs only speed.
+A node that does not show what it has saved is passed over, and that costs only speed.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,13 +12,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .graph import kind, nodes_below
+from .graph import TRANSPOSES, kind, nodes_below
 from .layers import LayerCall, Wiring
+from .torch_compat import Unreadable, leaf_of, saved, saved_without_hooks
 
 _SAMPLE = 2048  # rows: twice as many saved no closure calls on layers of up to 800 inputs
 _FRUGAL_SAMPLE = 256  # with low_memory, where a sample must not outweigh a micro-batch
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly, and fall into step with no period
-_TRANSPOSES = ("T", "Transpose", "Permute")
 _ENTRYWISE = ("Exp", "Softplus", "Sigmoid", "Tanh", "Neg", "ToCopy")
 
 
@@ -70,7 +69,7 @@ class Survey:
         with torch.no_grad():
             for node in nodes_below([loss.grad_fn]):
                 if reader := self._readers.get(kind(node)):
-                    with suppress(AttributeError, _Unreadable):
+                    with suppress(Unreadable):
                         reader(node, [parent for parent, _ in node.next_functions])
 
     def add_layers(self, calls: Sequence[LayerCall]) -> None:
@@ -83,22 +82,22 @@ class Survey:
         weight, flipped = self._resolve(right)
         if weight is not None:
             bias = self._resolve(added[0])[0] if added else None
-            rows = _saved(node, "mat1" if added else "self")
+            rows = saved_without_hooks(node, "mat1" if added else "self")
             self._add(Wiring(weight, not flipped, bias), rows, left is None)
         weight, flipped = self._resolve(left)
         if weight is not None:
-            self._add(Wiring(weight, flipped), _saved(node, "mat2").mT, right is None)
+            self._add(Wiring(weight, flipped), saved_without_hooks(node, "mat2").mT, right is None)
 
     def _vector_product(self, node: Any, parents: list[Any]) -> None:
         if (weight := self._resolve(parents[1])[0]) is not None:
-            self._add(Wiring(weight, False), _saved(node, "self"), parents[0] is None)
+            self._add(Wiring(weight, False), saved_without_hooks(node, "self"), parents[0] is None)
 
     def _convolution(self, node: Any, parents: list[Any]) -> None:
         weight, bias = self._resolve(parents[1])[0], self._resolve(parents[2])[0]
-        if weight is None or node._saved_groups > 1 or node._saved_transposed:
+        if weight is None or saved(node, "groups") > 1 or saved(node, "transposed"):
             return
-        images, kernel = _saved(node, "input"), self._parameters[weight].shape[2:]
-        sizes = kernel, node._saved_dilation, node._saved_padding, node._saved_stride
+        images, kernel = saved_without_hooks(node, "input"), self._parameters[weight].shape[2:]
+        sizes = kernel, saved(node, "dilation"), saved(node, "padding"), saved(node, "stride")
         if len(kernel) == 1:
             images = images[:, :, None]
             sizes = tuple((first, *size) for first, size in zip((1, 1, 0, 1), sizes))  # type: ignore[assignment]
@@ -111,16 +110,20 @@ class Survey:
         """A fused LSTM layer: one matrix meets its inputs, and another its own outputs."""
         for parent, name in zip(parents[1:3], ("input", "result0")):
             if (weight := self._resolve(parent)[0]) is not None:
-                self._add(Wiring(weight, False), _saved(node, name).flatten(0, -2), fixed=False)
+                self._add(
+                    Wiring(weight, False),
+                    saved_without_hooks(node, name).flatten(0, -2),
+                    fixed=False,
+                )
 
     def _lookup(self, node: Any, parents: list[Any]) -> None:
         table = parents[0]
         while table is not None and kind(table) in _ENTRYWISE:
             table = table.next_functions[0][0]
-        position = self._positions.get(id(getattr(table, "variable", None)))
-        if position is None or getattr(node, "_saved_dim", 0) != 0:
+        position = self._positions.get(id(leaf_of(table)))
+        if position is None or (kind(node) == "IndexSelect" and saved(node, "dim") != 0):
             return
-        index = _saved(node, "index" if kind(node) == "IndexSelect" else "indices")
+        index = saved_without_hooks(node, "index" if kind(node) == "IndexSelect" else "indices")
         index, size = index[0] if isinstance(index, tuple) else index, self._parameters[position]
         if index is not None and index.dtype in (torch.int32, torch.int64) and size.dim():
             counts = torch.bincount(index.flatten() % len(size), minlength=len(size))
@@ -129,9 +132,9 @@ class Survey:
     def _resolve(self, node: Any) -> tuple[int | None, bool]:
         """The parameter behind a node, and whether it is transposed on the way."""
         flipped = False
-        while node is not None and (name := kind(node)) in (*_TRANSPOSES, "ToCopy"):
+        while node is not None and (name := kind(node)) in (*TRANSPOSES, "ToCopy"):
             node, flipped = node.next_functions[0][0], flipped ^ (name != "ToCopy")
-        return self._positions.get(id(getattr(node, "variable", None))), flipped
+        return self._positions.get(id(leaf_of(node))), flipped
 
     def _add(self, wiring: Wiring, rows: Tensor, fixed: bool) -> None:
         outputs, width = wiring.matrix(self._parameters[wiring.weight]).flatten(1).shape
@@ -141,18 +144,6 @@ class Survey:
             inputs = self.inputs.setdefault(wiring.weight, Inputs(wiring, fixed, self._size))
             if inputs.wiring.transposed == wiring.transposed:
                 inputs.add(rows.detach())
-
-
-class _Unreadable(Exception):
-    pass
-
-
-def _saved(node: Any, name: str) -> Any:
-    """Under activation checkpointing, reading a saved tensor would run the model again."""
-    raw = getattr(node, f"_raw_saved_{name}")
-    if any(part.unpack_hook is not None for part in (raw if isinstance(raw, tuple) else [raw])):
-        raise _Unreadable
-    return getattr(node, f"_saved_{name}")
 
 
 def _spread(rows: Tensor, count: int) -> Tensor:

@@ -8,14 +8,14 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from ..iteration.context import Outcome, StepContext
+from ..iteration.restarts import with_restarts
 from ..methods.accelerated_cubic import (
     AcceleratedCubic,
     AcceleratedCubicState,
+    Schedule,
     accelerated_cubic_step,
 )
-from ..methods.context import Outcome, StepContext
-from ..methods.restarts import with_restarts
-from ..methods.schedule import Schedule
 from ..monitor.report import Logger
 from ..objective.point import Point
 from .accelerated_regularized import AcceleratedRegNewton

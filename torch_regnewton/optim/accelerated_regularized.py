@@ -5,13 +5,13 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from ..iteration.context import Outcome, StepContext
+from ..iteration.restarts import with_restarts
 from ..methods.accelerated_regularized import (
     AcceleratedRegularized,
     AcceleratedRegularizedState,
     accelerated_regularized_step,
 )
-from ..methods.context import Outcome, StepContext
-from ..methods.restarts import with_restarts
 from ..monitor.report import Logger
 from ..objective.point import Point
 from .arguments import RestartOptions, check_H, check_loggers, geometry_for

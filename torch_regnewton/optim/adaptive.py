@@ -7,9 +7,9 @@ from torch.optim.optimizer import ParamsT
 
 from ..checkpoint.schema import RunState
 from ..curvature.base import Request
-from ..methods.adaptive import AdaptiveMethod, SearchState
-from ..methods.context import Outcome, StepContext
-from ..methods.descent import StepRule
+from ..iteration.adaptive import AdaptiveMethod, SearchState
+from ..iteration.context import Outcome, StepContext
+from ..iteration.descent import StepRule
 from ..methods.mixed import suits_own_norm
 from ..monitor.report import Logger
 from ..objective.caller import Recording
@@ -129,7 +129,7 @@ class AdaptiveNewton(AnyLoopOptimizer):
     def _recording(self, run: RunState, closure: Closure | None) -> Recording:
         state, watch = run.method or AdaptiveState(), self._live.watch
         if closure is None and watch is not None:
-            return replace(super()._recording(run, closure), losses=watch.seen.losses)
+            return replace(super()._recording(run, closure), losses=watch.observed.losses)
         if closure is not None and self._options.minibatch:
             # This call only shows what the closure does, so no graph has to outlive it.
             return Recording(keep_graph=False, watch_layers=False)

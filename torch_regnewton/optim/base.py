@@ -12,10 +12,9 @@ from ..checkpoint.schema import KEY, RunState
 from ..curvature.base import Request
 from ..curvature.choice import Curvatures, CurvatureState
 from ..geometry import check_geometry
-from ..methods.context import Outcome, StepContext
+from ..iteration.context import Outcome, StepContext
+from ..iteration.precision import Fingerprint, RunHistory, changes_since
 from ..methods.driver import Method, drive
-from ..methods.fingerprint import Fingerprint, changes_since
-from ..methods.precision import RunHistory
 from ..methods.reporting import report_of
 from ..methods.stopping import StoppingRule
 from ..monitor import messages
@@ -30,7 +29,7 @@ from ..objective.objective import Objective, rate_of, solves_in_one_step
 from ..objective.point import Point
 from ..objective.ranks import Ranks
 from ..objective.replicas import refuse_zero_redundancy
-from ..objective.switches import never_compiled
+from ..objective.torch_compat import never_compiled
 from ..objective.traits import ClosureTraits, TraitsChanged
 from .arguments import (
     Options,

@@ -8,8 +8,8 @@ from torch.optim.optimizer import ParamsT
 
 from ..checkpoint.schema import RunState
 from ..curvature.base import Request
-from ..methods.concordant import Concordant, LocalNorm
-from ..methods.context import Halt, Outcome, StepContext
+from ..iteration.context import Halt, Outcome, StepContext
+from ..iteration.local_norm import Concordant, LocalNorm
 from ..monitor.report import Logger
 from ..objective.caller import Recording
 from ..objective.capture import Closure

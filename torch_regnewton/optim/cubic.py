@@ -1,7 +1,7 @@
 """Newton's method with cubic regularization."""
 
-from ..methods.adaptive import model_at
-from ..methods.context import StepContext
+from ..iteration.adaptive import model_at
+from ..iteration.context import StepContext
 from ..methods.cubic import CUBIC, is_saddle
 from ..objective.point import Point
 from ..stochastic.switch import AdaptiveState

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..curvature.base import Request
-from ..methods.context import Outcome, StepContext
+from ..iteration.context import Outcome, StepContext
+from ..iteration.restarts import with_restarts
 from ..methods.dual import Dual, DualState, dual_step
-from ..methods.restarts import with_restarts
 from ..monitor.report import Logger
 from ..objective.layout import Layout
 from ..objective.monotone import MinMaxObjective, OperatorObjective

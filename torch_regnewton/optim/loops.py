@@ -19,8 +19,8 @@ from ..search import Search
 from ..stochastic.calls import BatchCalls
 from ..stochastic.step import MinibatchState
 from ..stochastic.switch import AdaptiveState, BatchesBegin, expects_minibatch
-from ..stochastic.watch import Seen, Watch, Wish
-from ..stochastic.watched import watched_step, wish_of
+from ..stochastic.watch import Needs, Observed, Watch
+from ..stochastic.watched import needs_of, watched_step
 from ..stochastic.with_closure import closure_step
 from .arguments import Options
 from .base import NewtonOptimizer
@@ -67,7 +67,7 @@ class AnyLoopOptimizer(NewtonOptimizer):
             return
         if self._options.minibatch is False and (obstacle := self._needs_trials()):
             raise obstacle
-        self._live.watch = watch = Watch(lambda: self._trainable, self._wish, self._ranks)
+        self._live.watch = watch = Watch(lambda: self._trainable, self._needs, self._ranks)
         try:
             with watch.running():
                 yield
@@ -139,7 +139,7 @@ class AnyLoopOptimizer(NewtonOptimizer):
 
     # Inside `watch()`.
 
-    def _wish(self) -> Wish:
+    def _needs(self) -> Needs:
         state: AdaptiveState = self._run.method or AdaptiveState()
         told, batches = self._options.minibatch, state.minibatch
         if batches is None:
@@ -147,46 +147,46 @@ class AnyLoopOptimizer(NewtonOptimizer):
         else:
             full = batches.foreseen >= _FORESEEN_STEPS and not (batches.blind or state.cornered)
         if told is False or (told is None and full and not self._needs_trials()):
-            return Wish(graph=True)
-        return wish_of(self.param_groups, batches or MinibatchState())
+            return Needs(graph=True)
+        return needs_of(self.param_groups, batches or MinibatchState())
 
     def _watched_step(self, watch: Watch, closure: Closure | None) -> Any:
         returned = None
         if closure is not None:
             with torch.enable_grad():
                 returned = closure()
-                if not watch.seen.losses and has_graph(returned):
+                if not watch.observed.losses and has_graph(returned):
                     self.zero_grad()
                     returned.backward()
         with watch.paused():
-            self._step_on(watch.seen)
+            self._step_on(watch.observed)
         return returned
 
-    def _step_on(self, seen: Seen) -> None:
+    def _step_on(self, observed: Observed) -> None:
         self._ranks.check(parameters := self._trainable)
         like = torch.empty(0, device=parameters[0].device)
         state: AdaptiveState = self._run.method or AdaptiveState()
-        if seen.wish.differentiates and not self._ranks.all(seen.failure is None, like):
-            cause = str(seen.failure or "it failed on another rank.").splitlines()[0]
-            if seen.wish.graph:
-                raise messages.no_second_derivative(cause) from seen.failure
+        if observed.needs.differentiates and not self._ranks.all(observed.failure is None, like):
+            cause = str(observed.failure or "it failed on another rank.").splitlines()[0]
+            if observed.needs.graph:
+                raise messages.no_second_derivative(cause) from observed.failure
             self._warn_once(messages.guessed_curvature(cause))
             blind = replace(state.minibatch or MinibatchState(), blind=True)
             state = replace(state, minibatch=blind)
-        if not seen.losses and self._ranks.group is None:
+        if not observed.losses and self._ranks.group is None:
             if hold_foreign_gradients(parameters):
                 raise messages.unseen_backward()
-        elif not seen.wish.graph:
-            self._watched_batch(seen, state)
-        elif seen.gradients is not None:
-            self._watched_newton(seen)
+        elif not observed.needs.graph:
+            self._watched_batch(observed, state)
+        elif observed.gradients is not None:
+            self._watched_newton(observed)
 
-    def _watched_batch(self, seen: Seen, state: AdaptiveState) -> None:
+    def _watched_batch(self, observed: Observed, state: AdaptiveState) -> None:
         run, groups, parameters = self._run, self.param_groups, self._trainable
         batches = state.minibatch or MinibatchState()
         try:
             with torch.no_grad(), AmbientAutocast(parameters[0].device.type).suspended():
-                result = watched_step(groups, parameters, seen, batches, self._ranks)
+                result = watched_step(groups, parameters, observed, batches, self._ranks)
         except FloatingPointError:
             if batches.departure is None or run.report is None:
                 raise
@@ -195,13 +195,13 @@ class AnyLoopOptimizer(NewtonOptimizer):
         if result is not None:
             self._end_batch(run, replace(state, minibatch=result[0], forecast=None), result[1])
 
-    def _watched_newton(self, seen: Seen) -> None:
+    def _watched_newton(self, observed: Observed) -> None:
         run, parameters = self._run, self._trainable
         left, begun = [p.grad for p in parameters], None
         if run.method is not None:
             run = replace(run, method=replace(run.method, minibatch=None))
         try:
-            for p, gradient in zip(parameters, seen.gradients or ()):
+            for p, gradient in zip(parameters, observed.gradients or ()):
                 p.grad = gradient
             self._newton_step(None, run)
         except BatchesBegin as begin:
@@ -210,7 +210,7 @@ class AnyLoopOptimizer(NewtonOptimizer):
             for p, grad in zip(parameters, left):
                 p.grad = grad
         if begun is not None:
-            self._watched_batch(seen, begun)
+            self._watched_batch(observed, begun)
 
     def _needs_trials(self) -> RuntimeError | None:
         """Why there can be no Newton step without a closure."""

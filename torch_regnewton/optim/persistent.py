@@ -13,6 +13,7 @@ from ..monitor.warnings import warn
 from ..objective.objective import Objective
 from ..objective.point import Point
 from ..objective.ranks import Ranks
+from ..objective.torch_compat import is_torch_attribute
 from ..stochastic.watch import Watch
 from .arguments import Options
 
@@ -73,9 +74,7 @@ class PersistentOptimizer(Optimizer):
         of_subclass = {
             name: value
             for name, value in vars(self).items()
-            if name.startswith("_")
-            and not name.startswith("_optimizer_")
-            and name not in _NOT_PICKLED
+            if name.startswith("_") and not is_torch_attribute(name) and name not in _NOT_PICKLED
         }
         attributes = of_subclass | super().__getstate__()
         seconds = report.seconds if (report := self.report) else None

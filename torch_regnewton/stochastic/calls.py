@@ -16,8 +16,7 @@ from ..objective.grads import clear_grads, copied_grads
 from ..objective.ranks import Ranks
 from ..objective.replay import Replay
 from ..objective.replicas import is_known_to_all
-from ..objective.switches import eager, never_compiled
-from ..objective.taps import BACKWARD
+from ..objective.torch_compat import BACKWARD, eager, never_compiled
 from ..objective.traits import ClosureTraits
 from .sample import Pass
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..methods.precision import loss_noise
+from ..iteration.precision import loss_noise
 from ..objective.objective import Objective
 from ..objective.point import Point
 

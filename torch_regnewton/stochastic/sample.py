@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..objective.backward import Tensors
-from ..objective.failures import is_numerical, on_another_rank
+from ..objective.call import is_numerical, on_another_rank
 from ..objective.ranks import Ranks
 from ..objective.replicas import Refusal
 from .stacks import Stacks

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..methods.descent import bounded
+from ..iteration.descent import bounded
 from ..monitor import messages
 from ..monitor.report import StepReport
 from ..objective.caller import Group

@@ -8,14 +8,14 @@ from ..curvature.base import ClosureCurvature
 from ..curvature.hessian import HessianCurvature
 from ..curvature.linear.curvature import LinearCurvature
 from ..curvature.secant.estimate import SecantCurvature
-from ..methods.adaptive import AdaptiveMethod, H_for_length, SearchState, adaptive_step, model_at
+from ..iteration.adaptive import AdaptiveMethod, H_for_length, SearchState, adaptive_step, model_at
+from ..iteration.context import Outcome, StepContext
+from ..iteration.descent import descend
+from ..iteration.learning_rate import has_lr, scale_by_lr
+from ..iteration.precision import negligible_change
 from ..methods.closure_free import Forecast, closure_free_step, has_changed, is_cornered
-from ..methods.context import Outcome, StepContext
-from ..methods.descent import descend
-from ..methods.learning_rate import has_lr, scale_by_lr
 from ..methods.logistic.closure import LogisticState, logistic_step
 from ..methods.mixed import MixedState, cost_so_far, mixed_step, prefers_secant, suits_own_norm
-from ..methods.precision import negligible_change
 from ..methods.squares import SquaresState, squares_step
 from ..methods.stretch import ITERATIONS, Pace
 from ..methods.tuned import tuned_step

@@ -10,25 +10,27 @@ from torch import Tensor
 
 from ..objective.autocast import AmbientAutocast
 from ..objective.backward import Tensors, add_all, vector_jacobian
+from ..objective.call import is_out_of_memory
 from ..objective.capture import as_scalar, reaches, weighted
-from ..objective.edits import stamp_grads
-from ..objective.failures import is_out_of_memory
-from ..objective.grads import copied_grads
+from ..objective.grads import copied_grads, stamp_grads
 from ..objective.graph import kind, nodes_below
-from ..objective.hooks import Onlookers, muted_hooks
+from ..objective.hooks import PassiveHooks, muted_hooks
 from ..objective.ranks import Ranks
-from ..objective.switches import eager, never_compiled, twice_differentiable
-from ..objective.taps import BACKWARD, Tap
-
-_LOSS_SCALING = Tap(torch.amp.GradScaler, "scale")
-_HOOKS = Tap(Tensor, "register_hook")
+from ..objective.torch_compat import (
+    BACKWARD,
+    HOOK_REGISTRATION,
+    LOSS_SCALING,
+    eager,
+    never_compiled,
+    twice_differentiable,
+)
 
 
 @dataclass(frozen=True)
-class Wish:
+class Needs:
     """What the next step needs besides `.grad`."""
 
-    looks: bool = False
+    unclipped: bool = False
     """The gradient before clipping."""
     along: Callable[[Tensors], tuple[Tensors, Tensor]] | None = None
     """The curvature along a vector. This makes it, and its squared norm, of the gradient so far."""
@@ -41,10 +43,10 @@ class Wish:
 
 
 @dataclass
-class Seen:
+class Observed:
     """Of the backward() calls since `.grad` was cleared, without a GradScaler's factor."""
 
-    wish: Wish
+    needs: Needs
     losses: list[Tensor] = field(default_factory=list)
     unclipped: Tensors | None = None
     gradients: Tensors | None = None
@@ -57,16 +59,16 @@ class Seen:
 
 class Watch:
     def __init__(
-        self, trainable: Callable[[], list[Tensor]], wish: Callable[[], Wish], ranks: Ranks
+        self, trainable: Callable[[], list[Tensor]], needs: Callable[[], Needs], ranks: Ranks
     ) -> None:
-        self._trainable, self._wish, self._ranks = trainable, wish, ranks
+        self._trainable, self._needs, self._ranks = trainable, needs, ranks
         self._until_step = ExitStack()
         self._loss_scale, self._paused = 1.0, False
-        self.seen = Seen(Wish())
+        self.observed = Observed(Needs())
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        with BACKWARD.to(self._backward), _LOSS_SCALING.to(self._scale), self._until_step:
+        with BACKWARD.to(self._backward), LOSS_SCALING.to(self._scale), self._until_step:
             self.expect()
             yield
 
@@ -83,18 +85,18 @@ class Watch:
 
     def expect(self) -> None:
         """Begin a step. Its forward passes come first, and they choose the kernels."""
-        self.seen, self._loss_scale = Seen(wish := self._wish()), 1.0
+        self.observed, self._loss_scale = Observed(needs := self._needs()), 1.0
         self._until_step.close()
         self._until_step.enter_context(self._ranks.discovering(self._trainable(), check=False))
-        if wish.graph:
-            onlookers = self._until_step.enter_context(Onlookers())
-            self._until_step.enter_context(_HOOKS.to(onlookers.register))
-        if wish.differentiates:
+        if needs.graph:
+            passive_hooks = self._until_step.enter_context(PassiveHooks())
+            self._until_step.enter_context(HOOK_REGISTRATION.to(passive_hooks.register))
+        if needs.differentiates:
             self._until_step.enter_context(eager())
             self._until_step.enter_context(twice_differentiable())
 
     def forget(self) -> None:
-        self.seen = Seen(self.seen.wish)
+        self.observed = Observed(self.observed.needs)
 
     def _scale(self, func: Any, scaler: torch.amp.GradScaler, outputs: Any) -> Any:
         scaled = func(scaler, outputs)
@@ -114,20 +116,20 @@ class Watch:
         with torch.enable_grad():
             terms = [as_scalar(*pair) for pair in weighted(tensors, weights, options)]
             loss = sum(terms[1:], terms[0])
-            second_pass = self.seen.wish.differentiates and not self._ranks.learns_its_graph
+            second_pass = self.observed.needs.differentiates and not self._ranks.learns_its_graph
             if second_pass and self._differentiate(loss, parameters):
                 given, options = _retaining(given, options)
         stamps = stamp_grads(parameters)
         func(tensors, *given, **options)
         filled = [a is not b or i != j for (a, i), (b, j) in zip(stamps, stamp_grads(parameters))]
         if any(filled):  # another model's loss, as in a GAN, leaves these gradients alone
-            self.seen.losses.append(loss.detach() / self._loss_scale)
-            if self.seen.wish.looks:
-                self.seen.unclipped = self._unscaled(copied_grads(parameters))
+            self.observed.losses.append(loss.detach() / self._loss_scale)
+            if self.observed.needs.unclipped:
+                self.observed.unclipped = self._unscaled(copied_grads(parameters))
 
     def _differentiate(self, loss: Tensor, parameters: list[Tensor]) -> bool:
         """Returns whether the step will need this graph."""
-        seen = self.seen
+        observed = self.observed
         try:
             with muted_hooks(parameters), AmbientAutocast(loss.device.type).suspended():
                 if any(kind(node) == "CheckpointFunction" for node in nodes_below([loss.grad_fn])):
@@ -135,20 +137,26 @@ class Watch:
                 own = torch.autograd.grad(loss, parameters, create_graph=True, allow_unused=True)
                 if all(part is None for part in own):
                     return False
-                with torch.set_grad_enabled(seen.wish.graph):
-                    kept = own if seen.wish.graph else [g if g is None else g.detach() for g in own]
-                    seen.gradients = add_all(
-                        seen.gradients or [None] * len(own), self._unscaled(kept)
+                with torch.set_grad_enabled(observed.needs.graph):
+                    kept = (
+                        own
+                        if observed.needs.graph
+                        else [g if g is None else g.detach() for g in own]
                     )
-                    if seen.wish.along is not None:
-                        vector, square = seen.wish.along(seen.gradients)
+                    observed.gradients = add_all(
+                        observed.gradients or [None] * len(own), self._unscaled(kept)
+                    )
+                    if observed.needs.along is not None:
+                        vector, square = observed.needs.along(observed.gradients)
                         product = vector_jacobian(own, parameters, vector)
-                        seen.bends.append(_dot(vector, product, square) / square / self._loss_scale)
+                        observed.bends.append(
+                            _dot(vector, product, square) / square / self._loss_scale
+                        )
         except RuntimeError as error:
             if is_out_of_memory(error):
                 raise
-            seen.failure = error.with_traceback(None)
-        return seen.wish.graph
+            observed.failure = error.with_traceback(None)
+        return observed.needs.graph
 
     def _unscaled(self, tensors: Sequence[Any]) -> list[Any]:
         scale = self._loss_scale

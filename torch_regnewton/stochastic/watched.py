@@ -17,7 +17,7 @@ from .moments import mean_weight
 from .sample import Pass, read, used_positions
 from .stacks import Stacks, trainable_positions
 from .step import MAX_SURPRISE, NEWEST_SHARE, BatchStep, Departure, MinibatchState
-from .watch import Seen, Wish
+from .watch import Needs, Observed
 
 # A product sees no corner, so the L1 loss or the hinge would seem flat. But Newton's step cannot
 # gain more than a share of the loss, and even less on a plateau. Where no curvature is seen at all,
@@ -26,23 +26,23 @@ _MAX_GAIN, _BLIND_GAIN = 0.2, 0.07
 _FORESEEN = 0.02  # of the loss's change: a new batch almost never comes so close
 
 
-def wish_of(groups: Sequence[Group], state: MinibatchState) -> Wish:
+def needs_of(groups: Sequence[Group], state: MinibatchState) -> Needs:
     if not state.averages.measures_next:
-        return Wish()
+        return Needs()
     if state.blind or not state.moments:
-        return Wish(looks=True)
-    return Wish(looks=True, along=partial(_likely_step, groups, state))
+        return Needs(unclipped=True)
+    return Needs(unclipped=True, along=partial(_likely_step, groups, state))
 
 
 def watched_step(
     groups: Sequence[Group],
     parameters: Sequence[Tensor],
-    seen: Seen,
+    observed: Observed,
     state: MinibatchState,
     ranks: Ranks,
 ) -> tuple[MinibatchState, StepReport] | None:
     """None if no parameter has a gradient."""
-    made = Pass(seen.losses, [p.grad for p in parameters], seen.unclipped)
+    made = Pass(observed.losses, [p.grad for p in parameters], observed.unclipped)
     if not (used := used_positions(made, trainable_positions(groups), ranks, parameters[0])):
         return None
     step = BatchStep(groups, used, made, state, ranks, {})
@@ -51,8 +51,8 @@ def watched_step(
         questions["clipping"] = start.clipping
         if last is not None and last.keys == step.stacks.keys:
             questions["arrival"] = _slope(step, start.x - last.x.to(start.x))
-    if seen.wish.looks and state.moments:
-        bends = [bend.to(start.x) for bend in seen.bends if not state.blind] or [
+    if observed.needs.unclipped and state.moments:
+        bends = [bend.to(start.x) for bend in observed.bends if not state.blind] or [
             start.x.new_zeros(())
         ]
         questions["bend"] = ranks.mean(sum(bends[1:], bends[0]))
@@ -81,7 +81,7 @@ def watched_step(
     foreseen = state.foreseen + 1 if last and _is_foreseen(last, found, step.unit) else 0
     report = step.report(found, stiffness, moved["length"])
     report = replace(
-        report, hvps=len(seen.bends), min_curvature=math.nan if state.blind else measured
+        report, hvps=len(observed.bends), min_curvature=math.nan if state.blind else measured
     )
     return MinibatchState(step.averages, step.moments, departure, foreseen, state.blind), report
 

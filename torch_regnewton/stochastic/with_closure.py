@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..methods.descent import bounded
+from ..iteration.descent import bounded
 from ..monitor.report import StepReport
+from ..objective.call import is_numerical
 from ..objective.caller import Group
-from ..objective.failures import is_numerical
 from ..objective.layout import Layout
 from .calls import BatchCalls
 from .evidence import BatchEvidence

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ...linalg.operator import identity, random_signs
 from ...objective.backward import add_all, vector_jacobian
-from ...objective.failures import is_out_of_memory
-from ...objective.switches import quiet_vmap
+from ...objective.call import is_out_of_memory
+from ...objective.torch_compat import quiet_vmap
 from .census import Census
 from .jacobian import Jacobian, Piece, Weight
 from .owners import Reader, RowSet, find_sets

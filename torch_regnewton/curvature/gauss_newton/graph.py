@@ -1,8 +1,4 @@
-"""Read the convex terms of a loss from its autograd graph.
-
-This relies on the names of torch's graph nodes and on their `_saved_` attributes. torch documents
-both, but does not promise them.
-"""
+"""Read the convex terms of a loss from the names of the nodes in its autograd graph."""
 
 from typing import Any
 
@@ -10,6 +6,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ...objective.graph import kind
+from ...objective.torch_compat import saved
 from ..hessian import Unsupported
 
 _LINEAR = {
@@ -62,7 +59,7 @@ def is_square(term: Any) -> bool:
 
 
 def _exponent(node: Any) -> Any:
-    exponent = getattr(node, "_saved_exponent", None)
+    exponent = saved(node, "exponent")
     return None if isinstance(exponent, Tensor) else exponent
 
 

@@ -10,6 +10,7 @@ from torch.autograd.graph import GradientEdge
 
 from ...objective.backward import Tensors
 from ...objective.graph import kind
+from ...objective.torch_compat import leaf_of, saved, saved_dimensions
 from ..hessian import Unsupported
 from .graph import convex_terms, inputs_of, is_square
 from .uses import VIEWS
@@ -71,19 +72,20 @@ class Squares:
 def _residual(node: Any, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The tensor that a term squares, and the weights of its entries."""
     if kind(node) == "MseLoss":
-        residual = node._saved_self.detach() - node._saved_target.detach()
+        residual = saved(node, "self").detach() - saved(node, "target").detach()
         sign = -1 if node.next_functions[0][0] is None else 1  # only the target is trained
-        return sign * residual, weight / (residual.numel() if node._saved_reduction == _MEAN else 1)
+        return sign * residual, weight / (
+            residual.numel() if saved(node, "reduction") == _MEAN else 1
+        )
     inner: Any = inputs_of(node)[0].node if kind(node) == "Pow" else None
     if inner is None or kind(inner) not in ("Abs", "LinalgVectorNorm", "Norm"):
-        return node._saved_self, weight
+        return saved(node, "self"), weight
     if kind(inner) == "Abs":
-        return inner._saved_self, weight
-    if getattr(inner, "_saved_ord", getattr(inner, "_saved_p", None)) not in (2, None):
+        return saved(inner, "self"), weight
+    if saved(inner, "p" if kind(inner) == "Norm" else "ord") not in (2, None):
         raise Unsupported("not a Euclidean norm")
-    residual = inner._saved_self
-    # Saved dimensions come back unsigned.
-    summed = {(d + 2**63) % 2**64 - 2**63 for d in getattr(inner, "_saved_dim", None) or ()}
+    residual = saved(inner, "self")
+    summed = saved_dimensions(inner)
     kept = [
         size if summed and not summed & {d, d - residual.dim()} else 1
         for d, size in enumerate(residual.shape)
@@ -93,8 +95,8 @@ def _residual(node: Any, weight: Tensor) -> tuple[Tensor, Tensor]:
 
 def _entries_of(node: Any, parameters: Sequence[Tensor]) -> int:
     """How many parameters a node passes on one by one, up to signs and constants; or else 0."""
-    if any(getattr(node, "variable", None) is p for p in parameters):
-        return node.variable.numel()
+    if (leaf := leaf_of(node)) is not None and any(leaf is p for p in parameters):
+        return leaf.numel()
     inputs = inputs_of(node)
     if kind(node) == "Cat" or (kind(node) in _ENTRYWISE and len(inputs) == 1):
         counts = [_entries_of(edge.node, parameters) for edge in inputs]

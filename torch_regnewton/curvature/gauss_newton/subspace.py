@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...linalg.portable import eigh
+from ...linalg.axes import principal_axes
 from ...objective.ranks import Ranks
 from .gram import CHUNK, add_gram, spans
 from .jacobian import Jacobian, Piece, Weight
@@ -97,7 +97,7 @@ class Subspace:
 
 
 def _strongest(weights: list[Weight], count: int, ranks: Ranks) -> tuple[list[_Directions], float]:
-    axes = [_principal_axes(weight, ranks) for weight in weights]
+    axes = [_axes_of_sides(weight, ranks) for weight in weights]
     strengths = [ranks.mean(_strengths(weight, *pair)) for weight, pair in zip(weights, axes)]
     everything = torch.cat([strength.flatten() for strength in strengths])
     kept = torch.zeros_like(everything, dtype=torch.bool)
@@ -112,7 +112,7 @@ def _strongest(weights: list[Weight], count: int, ranks: Ranks) -> tuple[list[_D
     return parts, float(everything[~kept].sum())
 
 
-def _principal_axes(weight: Weight, ranks: Ranks) -> tuple[Tensor, Tensor]:
+def _axes_of_sides(weight: Weight, ranks: Ranks) -> tuple[Tensor, Tensor]:
     """Of each side's rows, weighted by the other side's."""
     lefts, rights = (
         [piece.left for piece in weight.pieces],
@@ -121,8 +121,7 @@ def _principal_axes(weight: Weight, ranks: Ranks) -> tuple[Tensor, Tensor]:
 
     def axes(sides: list[Tensor], others: list[Tensor]) -> Tensor:
         rows = [(a * b.norm(dim=2, keepdim=True)).flatten(0, 1) for a, b in zip(sides, others)]
-        moments = torch.stack([part.mT @ part for part in rows]).sum(0)
-        return eigh(ranks.mean(moments)).eigenvectors
+        return principal_axes(rows, ranks.mean)[1]
 
     return axes(lefts, rights), axes(rights, lefts)
 

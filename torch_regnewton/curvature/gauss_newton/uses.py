@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ...objective.graph import kind, nodes_below
+from ...objective.graph import TRANSPOSES, kind, nodes_below
+from ...objective.torch_compat import leaf_of, output_shape, saved
 
-_TRANSPOSES = {"T", "Transpose", "Permute"}
 VIEWS = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Alias", "Clone"}
-_TRANSPARENT = {*_TRANSPOSES, *VIEWS, "Expand"}
-_MATRIX_VIEWS = {*_TRANSPOSES, "Alias", "Clone"}
+_TRANSPARENT = {*TRANSPOSES, *VIEWS, "Expand"}
+_MATRIX_VIEWS = {*TRANSPOSES, "Alias", "Clone"}
 _BROADCASTS = {"Add", "Sub", "Rsub", "Mul", "Div"}
 
 
@@ -55,8 +55,7 @@ class Broadcast:
     """Its place among the operation's; None for a layer's bias."""
 
     def __len__(self) -> int:
-        node: Any = self.output.node
-        return math.prod(node._input_metadata[0].shape) // self.size
+        return math.prod(output_shape(self.output.node)) // self.size
 
     def by_row(self, slope: Tensor) -> Tensor:
         """Rows that sum to the derivative. A node leaves that sum to the engine."""
@@ -98,12 +97,12 @@ class Uses:
         while node is not None and (name := kind(node)) in _TRANSPARENT:
             node = node.next_functions[0][0]
             way.append(name)
-        return self._positions.get(id(getattr(node, "variable", None))), way
+        return self._positions.get(id(leaf_of(node))), way
 
     def _add(self, node: Any, name: str, argument: int, found: list[Any]) -> bool:
         position, way = found[argument]
         p, edge = self._parameters[position], GradientEdge(node, 0)
-        flips = sum(step in _TRANSPOSES for step in way)
+        flips = sum(step in TRANSPOSES for step in way)
         if p.is_complex():
             return False
         if name in _BROADCASTS or (name, argument) == ("Addmm", 0):
@@ -115,9 +114,9 @@ class Uses:
             return False
         flipped, on_right = flips % 2 == 1, argument == len(found) - 1
         if on_right:
-            rows = node._saved_mat1 if name == "Addmm" else node._saved_self
+            rows = saved(node, "mat1") if name == "Addmm" else saved(node, "self")
         else:
-            rows = node._saved_mat2.mT
+            rows = saved(node, "mat2").mT
         if rows.layout != torch.strided:
             return False
         bias = found[0][0] if name == "Addmm" and on_right and flipped else None

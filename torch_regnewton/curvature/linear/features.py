@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...linalg.operator import identity, random_normal
 from ...linalg.portable import eigh, qr
-from ...objective.products import combine_rows, times_rows
+from ...linalg.products import combine_rows, times_rows
 from ...objective.ranks import Ranks
 from .moments import dense_moments_, sparse_moments
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.operator import Operator, identity
+from ...linalg.portable import safe_cholesky
 from ...objective.ranks import Ranks
 from .features import ROWS_PER_COLUMN, Features, SparseFeatures
 from .gram import sampled_gram
@@ -130,16 +131,3 @@ def _second_moments(scores: Tensor, weights: Tensor) -> Tensor:
     # Few rows can carry a class, and then its sample says little about the other directions.
     moments.diagonal(dim1=1, dim2=2).mul_(1.01)
     return moments
-
-
-def safe_cholesky(matrices: Tensor) -> Tensor:
-    """Factorize, inflating the diagonal as far as rounding makes necessary."""
-    limits = torch.finfo(matrices.dtype)
-    diagonal = matrices.diagonal(dim1=-2, dim2=-1)
-    inflation = 16 * limits.eps
-    while True:
-        diagonal.mul_(1 + inflation).add_(limits.tiny**0.5)
-        factor, failed = torch.linalg.cholesky_ex(matrices)
-        if not failed.any() or inflation > 1:
-            return factor
-        inflation *= 100

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ...objective.products import combine_rows, times_rows
+from ...linalg.products import combine_rows, times_rows
 from ...objective.ranks import Ranks
 from ..linear.features import spread_rows
 from ..linear.moments import dense_moments_

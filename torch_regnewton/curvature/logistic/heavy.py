@@ -6,8 +6,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from ...linalg.operator import Operator
-from ...linalg.portable import cholesky_inverse
-from ..linear.preconditioner import safe_cholesky
+from ...linalg.portable import cholesky_inverse, safe_cholesky
 from .sparse import SparseBlocks, entries_of
 
 _MOST_ROWS = 256  # for each output; their factorization then costs about ten products

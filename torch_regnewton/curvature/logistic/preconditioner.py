@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from ...linalg.operator import Operator
-from ...linalg.portable import cholesky_inverse
-from ..linear.preconditioner import MAX_FULL_WIDTH, safe_cholesky
+from ...linalg.portable import cholesky_inverse, safe_cholesky
+from ..linear.preconditioner import MAX_FULL_WIDTH
 from .axes import Axes
 from .heavy import sparse_spread_inverse
 from .hessian import MAX_BLOCK_WIDTH, SampledHessian

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...objective.products import times_rows
+from ...linalg.products import times_rows
 from ..linear.moments import sparse_moments
 from .blocks import Blocks
 

@@ -7,14 +7,19 @@ row a multiple of how often it is looked up.
 from dataclasses import dataclass, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from ...linalg.axes import principal_axes
+from ...linalg.operator import precise_dtype
 from ...objective.objective import Objective
+from ...objective.ranks import Ranks
 from ...objective.survey import Survey
-from .axes import AxesFinder
 
 _RANK = 64  # axes: twice as many saved a twentieth of the closure calls, and cost more than that
 _CANCELLED = 200  # roundings, that the gradient of a bias without any effect may amount to
+Axes = tuple[Tensor, Tensor]
+"""A `Block`'s `axes` and `moments`."""
 
 
 @dataclass(frozen=True)
@@ -134,3 +139,36 @@ def _seen_by_all_ranks(
         mine = [code * (difference == 0) for code, difference in zip(mine, differences)]
     coded = list(zip(objective.used, mine))
     return [at for at, code in coded if code > 0], [at for at, code in coded if code < 0]
+
+
+class AxesFinder:
+    """Several heads on the same features share one search."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks = ranks
+        self._last: tuple[Tensor, tuple[bool, int], Axes | None] | None = None
+
+    def of(self, X: Tensor, bias: bool, rank: int, fixed: bool) -> Axes | None:
+        """None if the rows are all zero, or overflow."""
+        if self._last is not None and self._last[1] == (bias, rank):
+            rows, _, found = self._last
+            if self._ranks.all(torch.equal(rows, X), X):
+                return found
+        found = self._search(F.pad(X, (0, 1), value=1.0) if bias else X, rank, fixed)
+        self._last = X, (bias, rank), found
+        return found
+
+    def _search(self, X: Tensor, rank: int, fixed: bool) -> Axes | None:
+        (count, width), mean, limits = X.shape, self._ranks.mean, torch.finfo(X.dtype)
+        total = float(mean(torch.linalg.vector_norm(X).square() / count))
+        if not limits.tiny**0.5 < total < limits.max**0.5:
+            return None
+        leading = rank if width > 2 * rank else None
+        # Raw data can lie far from zero, and then float32 loses its spread.
+        dtype = precise_dtype(X.device) if fixed else None
+        moments, axes = principal_axes([X], lambda sums: mean(sums / count), leading, dtype, 11)
+        moments, axes = moments.clamp_min(0).mul_(width / total).to(X), axes.to(X).contiguous()
+        if leading is None:
+            return axes, moments
+        rest = (width - moments.sum(0, keepdim=True)).clamp_min(0) / (width - rank)
+        return axes, torch.cat([moments, rest])

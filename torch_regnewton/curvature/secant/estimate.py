@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ...geometry import Metric
 from ...geometry.secant import SecantMetric
+from ...linalg.bfgs import MOST_PAIRS, Pairs, SavedPairs
 from ...objective.objective import Objective
 from ...objective.point import Point
 from ...objective.work import LAUNCH
 from ..base import ClosureCurvature
 from .blocks import Block, plain_blocks, surveyed_blocks
-from .pairs import MOST, Pairs, SavedPairs
 from .start import PAIRS, Start, fitted_start
 
 _SURVEY_GROWTH, _SURVEY_PERIOD = 3, 256  # layers' inputs change fast at first, and then slowly
@@ -88,7 +88,9 @@ class Estimate:
         Without an `end` the pair may be mostly rounding error, and must not set any scale.
         """
         if 0 < curvature < math.inf:
-            self.pairs.add(step, change, curvature, _EARLY_PAIRS if self.seen < _LONG_RUN else MOST)
+            self.pairs.add(
+                step, change, curvature, _EARLY_PAIRS if self.seen < _LONG_RUN else MOST_PAIRS
+            )
         self.seen += 1
         if end is None:
             self._next_survey += 1
@@ -118,9 +120,9 @@ class Estimate:
         gradient, long = point.closure_gradient.to(self._like), self.seen >= _LONG_RUN
         blocks = surveyed_blocks(self._objective, survey, gradient, earlier, long)
         moving = not all(inputs.fixed for inputs in survey.inputs.values())
-        doubtful = not self.seen and any(block.bias_scale for block in blocks.values())
+        unsure = not self.seen and any(block.bias_scale for block in blocks.values())
         later = max(1, self.seen) * _SURVEY_GROWTH
-        if self._objective.ranks.all(not (moving or doubtful), gradient):
+        if self._objective.ranks.all(not (moving or unsure), gradient):
             later = max(later, _LONG_RUN)
         self._next_survey = min(later, self.seen + _SURVEY_PERIOD)
         return blocks

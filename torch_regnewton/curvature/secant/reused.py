@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ...linalg.bfgs import Pairs
 from ...linalg.operator import Operator
 from ...objective.point import Point
-from .pairs import Pairs
 
 
 class ReusedFactor:

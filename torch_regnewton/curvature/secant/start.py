@@ -19,8 +19,8 @@ _FIRST_RIDGE = 1.0  # of the mean moment, before any pair has shown how much a p
 _RIDGES = -8, 2, 21  # decades to try, and how many values
 _OMITTED_RIDGE = 1e-4  # beside omitted axes, less would be lost in the subtraction that finds them
 # A part that holds less than this of a mean part's movement is evidence of nothing.
-_LINE_DOUBT, _BLOCK_DOUBT = 0.5, 0.001
-_EARLY_DOUBT = 2  # scales from the first few pairs led mixture models into worse minima
+_LINE_CAUTION, _BLOCK_CAUTION = 0.5, 0.001
+_EARLY_CAUTION = 2  # scales from the first few pairs led mixture models into worse minima
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def fitted_start(blocks: dict[str, Block], pairs: Tensor) -> Start:
     pairs = pairs * (_FORGETTING**0.5) ** ages[:, None]
     fit = _fitted if pairs.shape[1] else _unfitted
     rows, columns, totals = zip(*(fit(block, pairs) for block in blocks.values()))
-    factors = _balance(torch.stack(totals, dim=1), _BLOCK_DOUBT * len(blocks))
+    factors = _balance(torch.stack(totals, dim=1), _BLOCK_CAUTION * len(blocks))
     diagonal, gains = pairs.new_empty(pairs.shape[2]), {}
     for (name, block), row, column, factor in zip(blocks.items(), rows, columns, factors):
         if block.axes is not None:
@@ -114,8 +114,8 @@ def _fitted(block: Block, pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         row = _with_ridge(block.lookups, squares.sum(2))
         squares *= torch.stack([row, row.reciprocal()])[..., None]
     by_row, by_column = squares.sum(2), squares.sum(1)
-    doubt = _LINE_DOUBT * (PAIRS / pairs.shape[1]) ** _EARLY_DOUBT
-    rows, columns = _balance(by_row, doubt), _balance(by_column, doubt, widths)
+    caution = _LINE_CAUTION * (PAIRS / pairs.shape[1]) ** _EARLY_CAUTION
+    rows, columns = _balance(by_row, caution), _balance(by_column, caution, widths)
     return (
         rows if row is None else rows * row,
         columns if column is None else columns * column,
@@ -130,11 +130,11 @@ def _with_ridge(sizes: Tensor, squares: Tensor) -> Tensor:
     return options.index_select(0, misfit.argmin()[None])[0]
 
 
-def _balance(sums: Tensor, doubt: float, widths: Tensor | None = None) -> Tensor:
-    """For each part, the factor of B that evens out its two sums. `doubt` pulls it towards 1."""
+def _balance(sums: Tensor, caution: float, widths: Tensor | None = None) -> Tensor:
+    """For each part, the factor of B that evens out its two sums. `caution` pulls it towards 1."""
     if sums.shape[1] == 1:
         return sums.new_ones(1)
     shares = (sums / sums.sum(1, keepdim=True)).nan_to_num_(0.0)
     mean = 1 / sums.shape[1] if widths is None else widths / widths.sum()
-    of_steps, of_changes = shares.add_(doubt * mean)
+    of_steps, of_changes = shares.add_(caution * mean)
     return (of_changes / of_steps).sqrt_()

@@ -6,9 +6,9 @@ from itertools import islice
 
 from ...curvature.linear.curvature import LinearCurvature
 from ...curvature.logistic.recognition import recognize
+from ...iteration.context import Outcome, StepContext
+from ...iteration.precision import loss_noise, negligible_change
 from ...objective.point import Point
-from ..context import Outcome, StepContext
-from ..precision import loss_noise, negligible_change
 from .newton import LogisticNewton
 from .tuning import Tuning
 

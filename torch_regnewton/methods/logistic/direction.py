@@ -2,11 +2,10 @@
 
 from torch import Tensor
 
-from ...curvature.linear.preconditioner import safe_cholesky
 from ...curvature.logistic.hessian import CHEAP_MATRIX, SampledHessian
 from ...curvature.logistic.preconditioner import Preconditioners
-from ...linalg.definite import solve_definite
-from ...linalg.portable import cholesky_solve
+from ...linalg.cg import solve_definite
+from ...linalg.portable import cholesky_solve, safe_cholesky
 
 _TOLERANCE = 0.3  # about the error of the sample
 _NOT_LAST = 5.0  # times the goal

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...linalg.operator import identity
+from .operator import Operator, identity
 
-MOST, _FEWEST = 40, 10  # pairs: from a good starting matrix, more save almost no closure calls
+MOST_PAIRS, _FEWEST = (
+    40,
+    10,
+)  # pairs: from a good starting matrix, more save almost no closure calls
 _BYTES = 2**30
 _ALIGNMENT = 16  # entries; BLAS rounds by a row's address, and a resumed run must round alike
 
@@ -21,15 +24,25 @@ class SavedPairs:
     """R⁻¹, where R is the upper triangle of the sᵢᵀyⱼ."""
 
 
+def solve_compact(
+    steps: Tensor, changes: Tensor, coupling: Tensor, start: Operator, g: Tensor
+) -> Tensor:
+    """B⁻¹g (2.6), for pairs as in `SavedPairs`. What `start` gives of B₀⁻¹ is overwritten."""
+    along = torch.mv(coupling, torch.mv(steps, g))
+    rest = start(torch.addmv(g, changes.mT, along, alpha=-1))
+    back = torch.mv(coupling.mT, torch.addmv(along, changes, rest, alpha=-1))
+    return rest.addmv_(steps.mT, back)
+
+
 class Pairs:
     """A window that slides along a buffer. What `saved` has handed out is never overwritten."""
 
     def __init__(self, saved: SavedPairs | None, like: Tensor, frugal: bool) -> None:
         fitting = _BYTES // (2 * like.numel() * like.element_size())
-        self._limit = self._room = _FEWEST if frugal else min(MOST, max(_FEWEST, fitting))
+        self._limit = self._room = _FEWEST if frugal else min(MOST_PAIRS, max(_FEWEST, fitting))
         self._like, self._shared = like, True
         self._scratch = like.new_empty(2, len(like))
-        self._last_row = identity(MOST + 1, like)[-1:]
+        self._last_row = identity(MOST_PAIRS + 1, like)[-1:]
         self._buffer = like.new_empty(0, 2, len(like))
         self._end, self._coupling = 0, like.new_empty(0, 0)
         if saved:
@@ -48,7 +61,7 @@ class Pairs:
         self._coupling = self._like.new_empty(0, 0)
         self._view()
 
-    def add(self, step: Tensor, change: Tensor, curvature: float, wanted: int = MOST) -> None:
+    def add(self, step: Tensor, change: Tensor, curvature: float, wanted: int = MOST_PAIRS) -> None:
         """`curvature` is sᵀy, above zero. The window grows only up to the `wanted` pairs."""
         self._room = min(self._limit, wanted)
         if self._end == len(self._buffer):
@@ -72,14 +85,13 @@ class Pairs:
         """
         if not self:
             return start(g[None].clone())[0]
-        steps, changes, coupling = self._steps, self._changes, self._coupling
-        along, newest = torch.mv(coupling, torch.mv(steps, g)), changes[-1]
-        both = torch.stack([g, newest], out=self._scratch)
-        both[0].addmv_(changes.mT, along, alpha=-1)
-        rest, image = start(both).unbind()
-        rest.div_(image.dot(newest))
-        back = torch.mv(coupling.mT, torch.addmv(along, changes, rest, alpha=-1))
-        return rest.addmv_(steps.mT, back)
+
+        def sized_start(rest: Tensor) -> Tensor:
+            newest = self._changes[-1]
+            solved, image = start(torch.stack([rest, newest], out=self._scratch)).unbind()
+            return solved.div_(image.dot(newest))
+
+        return solve_compact(self._steps, self._changes, self._coupling, sized_start, g)
 
     def recent(self, count: int) -> Tensor:
         """A view of the last pairs, oldest first, of shape (2, pairs, size)."""

@@ -16,8 +16,7 @@ from ..subproblem.step import Step
 from .context import Halt, Outcome, StepContext
 from .model import QuadraticModel, slope_norm
 from .precision import Comparison, compare, loss_noise
-from .refine import adjust_length, follow_valley
-from .saturation import leave_saturation
+from .refine import adjust_length, follow_valley, leave_saturation
 
 MAX_TRIALS = 100  # doublings that cover 30 decades of H
 _H_RANGE = 1e-150, 1e150  # the product of two such numbers still fits a double
