@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from multiprocessing import get_context
 
 import torch
-from race import print_machine, print_table
-from regressions import Regression
+from harness.race import print_machine, print_table
+from problems.regressions import Regression
 
 ACCURACY = {torch.float32: 1e-4, torch.float64: 1e-8}
 

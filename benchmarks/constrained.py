@@ -19,9 +19,9 @@ import scipy.sparse
 import scipy.special
 import torch
 import torch.nn.functional as F
-from data_sets import DENSE_SETS, load
-from heads import logistic_head
-from race import mean_ratio, print_machine, print_table, race, ratio, seconds
+from harness.race import mean_ratio, print_machine, print_table, race, ratio, seconds
+from problems.data_sets import DENSE_SETS, load
+from problems.heads import logistic_head
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from torch_regnewton import L1, Box, RegNewton

@@ -14,15 +14,11 @@ from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
-import classic
-import equations
-import nist
-import structure
 import torch
-import zoo
-from data_sets import DENSE_SETS, load
-from heads import logistic_head
-from race import print_table, two_digits
+from harness.race import print_table, two_digits
+from problems import classic, equations, nist, variants, zoo
+from problems.data_sets import DENSE_SETS, load
+from problems.heads import logistic_head
 
 from torch_regnewton import L1, Box, RegNewton
 
@@ -59,7 +55,7 @@ def problems(folder):
             yield "bounds", name, partial(of_head, head, Box(-0.3, 0.3))
     head = logistic_head(*load("banking77", folder, torch.float32))
     yield "logistic, float32", "banking77", partial(of_head, head)
-    for name, head in (structure.losses(folder) | structure.spellings(folder)).items():
+    for name, head in (variants.losses(folder) | variants.spellings(folder)).items():
         yield "heads", name, partial(of_head, head)
     for build in (*zoo.PLAIN, *zoo.FIELDS):
         yield "zoo", build.__name__, build

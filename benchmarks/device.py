@@ -12,10 +12,8 @@ from pathlib import Path
 
 import minibatch
 import torch
-from counting import Counter
-from data_sets import load
-from heads import embeddings, logistic_head
-from race import (
+from harness.counting import Counter
+from harness.race import (
     LBFGS,
     on,
     optimum,
@@ -27,6 +25,8 @@ from race import (
     run_once,
     two_digits,
 )
+from problems.data_sets import load
+from problems.heads import embeddings, logistic_head
 
 ROOT = Path(__file__).parents[1]
 

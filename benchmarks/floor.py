@@ -9,14 +9,14 @@ from contextlib import ExitStack
 from unittest.mock import patch
 
 import torch
-from data_sets import DENSE_SETS, load
-from heads import logistic_head
-from race import optimum, ours, print_machine, print_table, run_once
+from harness.race import optimum, ours, print_machine, print_table, run_once
+from problems.data_sets import DENSE_SETS, load
+from problems.heads import logistic_head
 
 from torch_regnewton.curvature.linear.curvature import LinearCurvature
-from torch_regnewton.curvature.logistic.hessian import SampledHessian
-from torch_regnewton.methods.logistic import closure as logistic_closure
-from torch_regnewton.methods.logistic import newton
+from torch_regnewton.engines.glm import engine
+from torch_regnewton.glm import solver
+from torch_regnewton.glm.hessian import SampledHessian
 from torch_regnewton.objective import caller
 
 PARTS = "closure", "recognition", "gradients", "solves", "searches"
@@ -39,10 +39,10 @@ def profile(head, target):
             ("closure", caller, "run_closure"),
             ("closure", caller, "run_unwatched"),
             ("recognition", LinearCurvature, "at"),
-            ("recognition", logistic_closure, "recognize"),
+            ("recognition", engine, "recognize"),
             ("gradients", SampledHessian, "__init__"),
-            ("solves", newton, "newton_direction"),
-            ("searches", newton.LogisticNewton, "search"),
+            ("solves", solver, "_direction"),
+            ("searches", solver.GlmSolver, "search"),
         ]:
             stack.enter_context(patch.object(owner, name, timed(part, getattr(owner, name))))
         watch = run_once(ours()[0], head, target, 60)

@@ -4,10 +4,7 @@ import argparse
 import math
 
 import torch
-from data_sets import DENSE_SETS, load
-from heads import logistic_head
-from peers import other_peers, standardized_peers, torch_peers
-from race import (
+from harness.race import (
     LBFGS_TO_THE_END,
     mean_ratio,
     on,
@@ -20,6 +17,9 @@ from race import (
     ratio,
     two_digits,
 )
+from peers.linear import other_peers, standardized_peers, torch_peers
+from problems.data_sets import DENSE_SETS, load
+from problems.heads import logistic_head
 from tqdm import tqdm
 
 from torch_regnewton import CubicNewton

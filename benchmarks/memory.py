@@ -8,9 +8,9 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from data_sets import load_sparse
-from heads import embeddings, logistic_head
-from race import LBFGS, optimum, ours, print_machine, print_table, run_once
+from harness.race import LBFGS, optimum, ours, print_machine, print_table, run_once
+from problems.data_sets import load_sparse
+from problems.heads import embeddings, logistic_head
 from torch import nn
 
 from torch_regnewton import RegNewton

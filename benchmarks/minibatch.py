@@ -7,19 +7,19 @@ import argparse
 import math
 import statistics
 import time
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from functools import cache, partial
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
-from data_sets import load
-from race import print_machine, print_table, two_digits
-from torch import nn
+from harness.race import print_machine, print_table, two_digits
+from peers.first_order import WEIGHT_DECAY, adam_cosine, plain_step, prodigy, schedule_free
+from problems.classifiers import MODELS
+from problems.data_sets import load
 
 from torch_regnewton import RegNewton
 
-WEIGHT_DECAY = 1e-4
 CASES = ["mnist5k/cnn/64", "mnist5k/transformer/64", "mnist5k/mlp/64"]
 CASES_WITH_DATA = ["minilm20/linear/128", "letter.scale/residual/128"]
 
@@ -30,63 +30,6 @@ class Result(NamedTuple):
     seconds: float
 
 
-class Residual(nn.Module):
-    """Three gated blocks. None of the optimizer's constants was chosen on it."""
-
-    def __init__(self, features, classes, width=64):
-        super().__init__()
-        self.embed, self.head = nn.Linear(features, width), nn.Linear(width, classes)
-        self.blocks = nn.ModuleList(
-            nn.Sequential(
-                nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GLU(), nn.Linear(width, width)
-            )
-            for _ in range(3)
-        )
-
-    def forward(self, rows):
-        hidden = self.embed(rows)
-        for block in self.blocks:
-            hidden = hidden + block(hidden)
-        return self.head(hidden)
-
-
-class Transformer(nn.Module):
-    """Two encoder layers on an image cut into seven strips."""
-
-    def __init__(self, features, classes, strips=7, width=32):
-        super().__init__()
-        self.embed = nn.Sequential(
-            nn.Unflatten(1, (strips, -1)), nn.Linear(features // strips, width)
-        )
-        self.position = nn.Parameter(0.02 * torch.randn(strips, width))
-        layer = partial(nn.TransformerEncoderLayer, width, 2, 2 * width, 0.0, batch_first=True)
-        self.encode = nn.Sequential(layer(), layer())
-        self.head = nn.Linear(width, classes)
-
-    def forward(self, images):
-        return self.head(self.encode(self.embed(images) + self.position).mean(1))
-
-
-def mlp(features, classes):
-    return nn.Sequential(nn.Linear(features, 64), nn.ReLU(), nn.Linear(64, classes))
-
-
-def cnn(features, classes):
-    return nn.Sequential(
-        nn.Unflatten(1, (1, 28, 28)),
-        *(nn.Conv2d(1, 8, 5, stride=2), nn.ReLU()),
-        *(nn.Conv2d(8, 16, 3, stride=2), nn.ReLU()),
-        *(nn.Flatten(), nn.Linear(400, classes)),
-    )
-
-
-MODELS = {
-    "linear": nn.Linear,
-    "mlp": mlp,
-    "cnn": cnn,
-    "transformer": Transformer,
-    "residual": Residual,
-}
 load_once = cache(load)
 
 
@@ -98,39 +41,7 @@ def with_closure(parameters, steps):
 
 def watched(parameters, steps):
     optimizer = RegNewton(parameters, weight_decay=WEIGHT_DECAY)
-    return partial(_plain_step, optimizer, None), optimizer.watch()
-
-
-def adam_cosine(parameters, steps, lr, decoupled=False):
-    # AdamW's own decay minimizes another objective, so it also gets to try the ridge's gradient.
-    kind, decay = (torch.optim.AdamW, 0.01) if decoupled else (torch.optim.Adam, WEIGHT_DECAY)
-    optimizer = kind(parameters, lr, weight_decay=decay, fused=True)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    return partial(_plain_step, optimizer, schedule), nullcontext()
-
-
-def schedule_free(parameters, steps, lr):
-    from schedulefree import AdamWScheduleFree
-
-    optimizer, context = AdamWScheduleFree(parameters, lr, warmup_steps=steps // 20), ExitStack()
-    optimizer.register_step_pre_hook(lambda *_: _add_ridge(parameters))
-    optimizer.train()
-    context.callback(optimizer.eval)
-    return partial(_plain_step, optimizer, None), context
-
-
-def prodigy(parameters, steps):
-    from prodigyopt import Prodigy
-
-    optimizer = Prodigy(parameters, weight_decay=WEIGHT_DECAY, decouple=False)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    return partial(_plain_step, optimizer, schedule), nullcontext()
-
-
-def _add_ridge(parameters):
-    torch._foreach_add_(
-        [p.grad for p in parameters], [p.data for p in parameters], alpha=WEIGHT_DECAY
-    )
+    return partial(plain_step, optimizer, None), optimizer.watch()
 
 
 def _closure_step(optimizer, loss_of):
@@ -141,14 +52,6 @@ def _closure_step(optimizer, loss_of):
         return loss
 
     optimizer.step(closure)
-
-
-def _plain_step(optimizer, schedule, loss_of):
-    optimizer.zero_grad()
-    loss_of().backward()
-    optimizer.step()
-    if schedule is not None:
-        schedule.step()
 
 
 def train(solver, case, folder, epochs, seed, device="cpu"):

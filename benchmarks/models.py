@@ -10,8 +10,7 @@ import statistics
 from types import SimpleNamespace
 
 import torch
-import zoo
-from race import (
+from harness.race import (
     WAYS,
     lbfgs,
     mean_ratio,
@@ -22,6 +21,7 @@ from race import (
     run_once,
     two_digits,
 )
+from problems import zoo
 
 from torch_regnewton import CubicNewton
 

@@ -5,7 +5,7 @@ import statistics
 from types import SimpleNamespace
 
 import torch
-from race import lbfgs, ours, print_machine, print_table, run_once, seconds
+from harness.race import lbfgs, ours, print_machine, print_table, run_once, seconds
 from torch import nn
 
 

@@ -15,9 +15,9 @@ ROUNDS, REPEATS = 3, 9
 def measure(folder):
     """For each set, milliseconds of overhead until the loss is within 10⁻⁴, and the steps."""
     import torch
-    from data_sets import load
-    from heads import logistic_head
-    from race import optimum, ours, run_once
+    from harness.race import optimum, ours, run_once
+    from problems.data_sets import load
+    from problems.heads import logistic_head
 
     results = {}
     for name in SETS:
@@ -49,7 +49,7 @@ def main():
         print(json.dumps(measure(arguments.data)))
         return
 
-    from race import print_machine, print_table, two_digits
+    from harness.race import print_machine, print_table, two_digits
 
     runs = {str(Path(__file__).parents[1]): [], arguments.other: []}
     for _ in range(ROUNDS):  # in turns, so that both meet the same load

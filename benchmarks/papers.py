@@ -7,7 +7,7 @@ import argparse
 import time
 from pathlib import Path
 
-from race import print_machine
+from harness.race import print_machine
 from reproduction import defaults, far_starts, log_sum_exp, self_concordant
 
 PARTS = {

@@ -11,9 +11,9 @@ import time
 import warnings
 from contextlib import suppress
 
-import equations
 import torch
-from race import Finished, print_machine, print_table, two_digits
+from harness.race import Finished, print_machine, print_table, two_digits
+from problems import equations
 
 from torch_regnewton import RegNewton
 

@@ -12,10 +12,7 @@ from itertools import accumulate, zip_longest
 
 import numpy as np
 import torch
-from data_sets import load
-from heads import logistic_head
-from peers import estimator
-from race import (
+from harness.race import (
     LBFGS,
     LBFGS_TO_THE_END,
     Finished,
@@ -31,6 +28,9 @@ from race import (
     ratio,
     two_digits,
 )
+from peers.linear import estimator
+from problems.data_sets import load
+from problems.heads import logistic_head
 
 from torch_regnewton.linear_model import logistic_path
 

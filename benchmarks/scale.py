@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from heads import embeddings
-from race import alone, print_machine, print_table, two_digits
+from harness.race import alone, print_machine, print_table, two_digits
+from problems.heads import embeddings
 
 from torch_regnewton.linear_model import logistic_path
 

@@ -1,6 +1,6 @@
 """Every optimizer with its default arguments, on the papers' problems."""
 
-from race import print_table
+from harness.race import print_table
 
 from torch_regnewton import (
     AcceleratedCubicNewton,

@@ -4,7 +4,7 @@ import warnings
 from functools import partial
 
 import torch
-from data_sets import load
+from problems.data_sets import load
 
 from torch_regnewton import CubicNewton, RegNewton
 

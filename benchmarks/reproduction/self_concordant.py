@@ -3,8 +3,8 @@
 import math
 
 import torch
-from data_sets import load
-from race import print_table
+from harness.race import print_table
+from problems.data_sets import load
 
 from torch_regnewton import DampedNewton, PathFollowingNewton
 

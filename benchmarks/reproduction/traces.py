@@ -2,7 +2,7 @@
 
 import math
 
-from race import print_table
+from harness.race import print_table
 
 TARGET = 1e-8
 

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import math
 import pickle
 import pickletools
 from dataclasses import fields, is_dataclass, replace
@@ -33,15 +34,36 @@ def leaves(value):
     return [repr(value.tolist() if isinstance(value, torch.Tensor) else value)]
 
 
+# What format 3 measures again, or holds in another form: the counts behind the turns among engines.
+CONVERTED = {
+    "turns": ["lead", "waited", "rate", "newton_steps", "on_trial", "gain"],
+    "squares": ["first_wait", "lost", "iterations"],
+}
+
+
+def without_converted(old):
+    method = old.get("method")
+    if not isinstance(method, dict) or "squares" not in method:
+        return old
+    squares, mixed = method["squares"], method["mixed"]
+    has_begun = squares["first_wait"] not in (None, math.inf)  # or else it holds only defaults
+    squares = {k: v for k, v in squares.items() if has_begun and k not in CONVERTED["squares"]}
+    if mixed:
+        turns = {k: v for k, v in mixed["turns"].items() if k not in CONVERTED["turns"]}
+        mixed = mixed | {"turns": turns}
+    return old | {"method": method | {"squares": squares, "mixed": mixed}}
+
+
 def assert_holds_all_of(saved, optimizer):
     old = saved["state"].get("regnewton") or saved_run(saved)
-    old = dict(old, format_version=schema.FORMAT_VERSION)
+    old = dict(without_converted(old), format_version=schema.FORMAT_VERSION)
     if "linear" in old.get("findings", {}):  # format 1 has the opposite flag
         old["findings"] = {**old["findings"], "linear": not old["findings"]["linear"]}
     now = optimizer.state_dict()
     kept = leaves(saved_run(now))
     for leaf in leaves(old):
-        kept.remove(leaf)
+        if leaf != "None":
+            kept.remove(leaf)
     assert leaves(now["param_groups"]) == leaves(saved["param_groups"])
 
 
@@ -190,3 +212,21 @@ def test_a_subclass_keeps_its_own_attributes_in_a_pickle():
 
 class Counting(torch_regnewton.RegNewton):
     pass
+
+
+def test_the_turns_of_format_2_go_on():
+    def turns_and_squares(name, **changes):
+        *_, saved = pickle.loads((SAVED / f"v2-RegNewton-{name}.pickle").read_bytes())
+        method = saved_run(saved)["method"]
+        (method["squares"] if name == "squares" else method["mixed"]["turns"]).update(changes)
+        optimizer = runs.start(f"RegNewton-{name}")[1]
+        optimizer.load_state_dict(saved)
+        return optimizer._run.choice.turns, optimizer._run.engines.get("least squares")
+
+    turn = turns_and_squares("secant", lead=-2, waited=80)[0]["newton"]
+    assert (turn.wait, turn.lead) == (400, -2)
+    assert turns_and_squares("secant", lead=3, newton_steps=5)[0]["newton"].wait == 0
+    turns, squares = turns_and_squares("squares", first_wait=60.0, wait=25.0, lost=2)
+    assert (turns["least squares"].wait, turns["least squares"].lead) == (25, -2)
+    assert (squares.cost, squares.favoured) == (10, False)
+    assert turns_and_squares("squares", first_wait=math.inf, wait=math.inf)[1].ruled_out

@@ -11,7 +11,7 @@ from torch.func import hessian, jacfwd, vmap
 
 from torch_regnewton.curvature.gauss_newton import gram
 from torch_regnewton.curvature.gauss_newton.jacobian import Jacobian, Piece, Weight
-from torch_regnewton.curvature.gauss_newton.linearization import Linearization
+from torch_regnewton.curvature.gauss_newton.linearization import Linearization, NotSquares
 from torch_regnewton.curvature.gauss_newton.subspace import Subspace
 from torch_regnewton.curvature.gauss_newton.system import ParameterSystem, ResidualSystem
 from torch_regnewton.objective.ranks import Ranks
@@ -90,7 +90,7 @@ def linearized(loss, parameters, directions=torch.inf, plan=None):
         point = objective.start()
         with torch.no_grad():
             model = Linearization(objective, point, directions)
-            assert model.form is None or model.differentiate(plan, None)
+            assert model.differentiate(plan, None)
     return model, objective
 
 
@@ -151,7 +151,8 @@ def test_ways_to_write_a_square(loss):
 )
 def test_other_losses_are_not_taken_for_squares(loss):
     m = Parts()
-    assert linearized(lambda: loss(m.net(m.points)), m.net.parameters())[0].form is None
+    with pytest.raises(NotSquares):
+        linearized(lambda: loss(m.net(m.points)), m.net.parameters())
 
 
 def test_rows_that_all_interact_take_a_product_for_each_column():

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_regnewton.curvature.secant.estimate import Estimate, SecantMemory
+from torch_regnewton.curvature.secant.matrix import SecantMatrix, SecantMemory
 from torch_regnewton.curvature.secant.start import fitted_start
+from torch_regnewton.iteration.damping import H_for_share
 from torch_regnewton.linalg.bfgs import Pairs
-from torch_regnewton.methods.secant import H_for_share
 from torch_regnewton.objective.caller import Recording
 from torch_regnewton.objective.objective import Objective
 from torch_regnewton.objective.ranks import Ranks
@@ -28,7 +28,7 @@ def blocks_for(loss, parameters, watch_layers=False):
     groups = [{"params": list(parameters), "weight_decay": 0.0, "prox": None}]
     recording = Recording(True, watch_layers, on_demand=True, survey=True)
     objective = Objective(loss, groups, recording, ClosureTraits(), Ranks(), {})
-    return Estimate(objective, objective.start(), SecantMemory(), True).start.blocks
+    return SecantMatrix(objective, objective.start(), SecantMemory(), True).start.blocks
 
 
 def assert_has_moments_of(block, rows):

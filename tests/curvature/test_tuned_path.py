@@ -18,7 +18,7 @@ from helpers import (
 )
 
 from torch_regnewton import L1, RegNewton
-from torch_regnewton.curvature.linear import features
+from torch_regnewton.curvature.linear import layer
 from torch_regnewton.curvature.linear.curvature import LinearCurvature
 from torch_regnewton.linalg.products import Transposes, times_rows
 
@@ -129,7 +129,7 @@ def test_large_layers_with_blocked_products(classes):
 @pytest.mark.parametrize("condition", [1, 1e7])
 @pytest.mark.parametrize("classes", [2, 8])
 def test_cheap_dtypes_never_cost_accuracy(monkeypatch, bfloat16, condition, classes):
-    monkeypatch.setattr(features, "has_fast_bfloat16", lambda device: bfloat16)
+    monkeypatch.setattr(layer, "has_fast_bfloat16", lambda device: bfloat16)
     inputs, labels = classification(1700, 80, classes)
     axes = torch.linalg.qr(torch.randn(80, 80, dtype=F64)).Q
     mixed = inputs * condition ** -torch.linspace(0, 1, 80, dtype=F64) @ axes

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 import pytest
 import torch
 import torch.nn.functional as F
-from counting import Counter
+from harness.counting import Counter
 from helpers import (
     F64,
     classification,
@@ -22,9 +22,9 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_regnewton as rn
+from torch_regnewton.engines.minibatch.moments import refreshes
 from torch_regnewton.linalg.operator import has_fast_float64
 from torch_regnewton.linear_model import logistic_path
-from torch_regnewton.stochastic.moments import refreshes
 
 F32 = torch.float32
 RUNS = {
@@ -62,8 +62,8 @@ def test_each_method_reaches_the_optimum(name, device):
 @pytest.mark.parametrize("l1_ratio", [0.0, 1.0])
 def test_a_wide_probe(l1_ratio, device, monkeypatch):
     # As a far larger one is treated.
-    monkeypatch.setattr("torch_regnewton.curvature.logistic.hessian._SMALL_ON_DEVICE", 0)
-    monkeypatch.setattr("torch_regnewton.curvature.logistic.preconditioner._DEVICE_WIDTH", 0)
+    monkeypatch.setattr("torch_regnewton.glm.sampling._SMALL_ON_DEVICE", 0)
+    monkeypatch.setattr("torch_regnewton.glm.preconditioners._DEVICE_WIDTH", 0)
     X, y = classification(1500, 150, 8, F32)
     fits = [
         logistic_path(X.to(at), y.to(at), [0.01, 0.1], l1_ratio=l1_ratio) for at in (device, "cpu")

@@ -20,7 +20,6 @@ from sklearn.preprocessing import PolynomialFeatures
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torch_regnewton import RegNewtonWarning, TensorBoardLogger
-from torch_regnewton.curvature.logistic import blocks
 from torch_regnewton.linear_model import layout, logistic_path
 
 X, y = classification(200, 6, 3)
@@ -170,7 +169,7 @@ def test_a_class_without_rows_gets_no_probability():
 @pytest.mark.parametrize("dtype", ["float16", "uint8", ">f4"])
 def test_a_memory_map_is_read_in_blocks(tmp_path, monkeypatch, kept, dtype):
     monkeypatch.setattr(layout, "_MOST_COPIED", kept)
-    monkeypatch.setattr(blocks, "_CACHED_ENTRIES", 2**12)
+    monkeypatch.setattr("torch_regnewton.glm.design._CACHED_ENTRIES", 2**12)
     X, y = classification(3500, 64, 6)
     X = (8 * X + 100).round()
     np.save(tmp_path / "X.npy", X.numpy().astype(dtype))

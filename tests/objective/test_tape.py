@@ -24,17 +24,20 @@ def multi_label(logits, labels):
     return F.binary_cross_entropy_with_logits(5 * logits, F.one_hot(labels).to(logits))
 
 
-def test_a_logistic_head_needs_no_tape_to_spare_the_backbone(method, backbone):
+def nonconvex(logits, labels):
+    return multi_label(logits, labels) + (3 * logits).cos().mean() / 3
+
+
+@pytest.mark.parametrize("criterion", [F.cross_entropy, multi_label])
+def test_a_convex_head_needs_no_tape_to_spare_the_backbone(method, backbone, criterion):
     head = linear()
     optimizer = method(head.parameters(), weight_decay=0.01)
-    assert optimizer.minimize(lambda: F.cross_entropy(head(backbone(X)), y), gtol=1e-7).converged
+    assert optimizer.minimize(lambda: criterion(head(backbone(X)), y), gtol=1e-7).converged
     assert len(backbone.runs) <= 3
 
 
 @pytest.mark.parametrize("backward", [False, True])
-@pytest.mark.parametrize(
-    ("build", "criterion"), [(linear, multi_label), (network, F.cross_entropy)]
-)
+@pytest.mark.parametrize(("build", "criterion"), [(linear, nonconvex), (network, F.cross_entropy)])
 def test_a_fit_runs_the_backbone_a_few_times_and_ends_as_on_its_features(
     method, backbone, build, criterion, backward
 ):
@@ -126,7 +129,7 @@ def test_a_tape_follows_writes_modes_and_several_outputs():
             total += torch.cat([part, table]).square().sum() / scale
         return total
 
-    tape = Tape([w])
+    tape = Tape([w], w.device)
     tape.record(closure)
     for _ in range(2):
         w.data.normal_()

@@ -234,7 +234,7 @@ def test_step_hooks_fire_once_a_step_and_may_move_parameters(method):
 
     def disturb(*_):
         calls.append("after")
-        if len(calls) == 4:
+        if len(calls) == 2:
             model.weight.data += 1
 
     optimizer.register_step_pre_hook(lambda *_: calls.append("before"))

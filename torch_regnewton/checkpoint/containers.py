@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..engines.state import RunState
 from ..linalg.operator import precise_dtype
 from ..prox import describe_prox, restore_prox
-from . import format1
-from .schema import FORMAT_VERSION, KEY, Plain, Record, RunState, read, read_run, write, write_run
+from . import format1, format2
+from .schema import FORMAT_VERSION, KEY, Plain, Record, read, read_run, write, write_run
 
 Groups = Sequence[dict[str, Any]]
 
@@ -44,7 +45,7 @@ def unpack(saved: Plain, optimizer: str, method_state: type[Any], groups: Groups
         )
     if state.get("format_version") == 1:
         state = format1.migrate_state(state)
-    _check_version(state.pop("format_version", None), "state_dict")
+    version = _checked_version(state.pop("format_version", None), "state_dict")
     if (saved_by := state.pop("optimizer")) != optimizer:
         raise ValueError(
             f"This state_dict was saved by {saved_by}. Load it into that, not {optimizer}."
@@ -54,6 +55,7 @@ def unpack(saved: Plain, optimizer: str, method_state: type[Any], groups: Groups
             f"This state_dict is for parameters of shapes {shapes}, by group, but the optimizer "
             f"has {_shapes(groups)}. Build it on the same model, with the same groups."
         )
+    state = format2.migrate_run(state, optimizer) if version == 2 else state
     device = next((p.device for group in groups for p in group["params"]), torch.device("cpu"))
     run = read_run(_mapped(state, lambda tensor: _copy_on(device, tensor)), method_state)
     restored = [
@@ -108,17 +110,20 @@ def unpack_pickle(
         attributes = format1.migrate_pickle(attributes, optimizer)
     attributes = dict(attributes)
     own = attributes.pop(KEY)
-    _check_version(own["format_version"], "pickle")
-    attributes["state"][KEY] = write_run(read_run(own["run"], method_state))
+    is_older = _checked_version(own["format_version"], "pickle") == 2
+    run = format2.migrate_run(own["run"], optimizer) if is_older else own["run"]
+    attributes["state"][KEY] = write_run(read_run(run, method_state))
     return attributes, read(options, own["options"]), set(own["warned"]), own.get("seconds")
 
 
-def _check_version(version: Any, container: str) -> None:
-    if version != FORMAT_VERSION:
+def _checked_version(version: Any, container: str) -> int:
+    """Format 1 has been turned into format 2 by now."""
+    if version not in (2, FORMAT_VERSION):
         raise ValueError(
             f"This {container} has format version {version}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade torch_regnewton to load it."
         )
+    return version
 
 
 def _shapes(groups: Groups) -> list[list[list[int]]]:

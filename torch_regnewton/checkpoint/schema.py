@@ -1,22 +1,20 @@
-"""Format 2: what an optimizer keeps between steps, and how that is written as plain data."""
+"""Format 3: what an optimizer keeps between steps, and how that is written as plain data."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields, is_dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
-from ..curvature.choice import KINDS, CurvatureState
-from ..iteration.precision import Fingerprint, RunHistory
-from ..methods.driver import Detours
-from ..monitor.report import StepReport
-from ..objective.traits import ClosureTraits
+from ..curvature.choice import KINDS
+from ..engines.select import ENGINES
+from ..engines.state import RunState
 
 Record = TypeVar("Record")
 Plain = dict[str, Any]
 Inner = list[tuple[str, Any, bool]]
 """A record's fields that hold records: name, class, and whether it is a dict of them."""
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 KEY = "regnewton"
 """The entry of `optimizer.state` that holds everything. All groups form one Newton system, and
@@ -24,29 +22,12 @@ torch leaves an entry that belongs to no parameter as it is, where it would cast
 plain data between steps too, since frameworks walk it to move its tensors."""
 
 
-@dataclass(frozen=True)
-class RunState:
-    """Everything that one step hands to the next."""
-
-    report: StepReport | None = None
-    method: Any = None
-    """The method's own state; None before it has any."""
-    curvature: CurvatureState = field(default_factory=CurvatureState)
-    closure: ClosureTraits = field(default_factory=ClosureTraits)
-    history: RunHistory = field(default_factory=RunHistory)
-    fingerprint: Fingerprint | None = None
-    rest: str | None = None
-    """The status that holds until the objective or the parameters change."""
-    detours: Detours = field(default_factory=Detours)
-
-
 # The format. A field may be added with a default; to rename or drop one needs a migration. A record
 # that is not listed is written under its own field names, so that a new one works at once.
 FIELDS = {
-    "RunState": "report method curvature closure history fingerprint rest detours",
-    "Detours": "corners trend",
-    "Trend": "anchor steps",
-    "CornerState": "steps responses smooth idle",
+    "RunState": "report method curvature closure history fingerprint rest engines choice",
+    "Choice": "engine declined turns",
+    "Turn": "wait lead rival_rate gain cost",
     "StepReport": "step loss grad_norm step_norm H damping trials hvps closure_calls "
     "min_curvature seconds status converged curvature",
     "ClosureTraits": "inspected custom_functions differenced own_gradient masked compared "
@@ -55,25 +36,17 @@ FIELDS = {
     "stalled_at vanished_loss",
     "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss",
     # Curvature.
-    "CurvatureState": "memories diagonal cancels exact_steps",
+    "CurvatureState": "memories diagonal cancels exact_steps secant",
     "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
     "full_preconditioner",
-    # RegNewton and CubicNewton.
-    "AdaptiveState": "search forecast evidence minibatch mixed squares logistic cornered",
-    "LogisticState": "refuted gap steps tuning",
-    "Tuning": "M detail doubt rate draws whole_axes",
-    "SquaresState": "first_wait wait lost rival_rate iterations gain cost directions crawled "
-    "damping scales plan",
-    "Plan": "signature sets",
-    "MixedState": "memory turns pace",
-    "Pace": "H owed unseen least_gradient",
-    "Turns": "lead waited rate newton_steps on_trial gain cost",
     "SecantMemory": "positions pairs start seen next_fit next_survey",
     "SavedPairs": "vectors coupling",
     "Start": "blocks diagonal gains",
     "Block": "start rows columns transposed bias_start axes moments lookups bias_scale",
-    "SearchState": "H tolerance penalty_slope",
+    # The engines.
+    "ClosureFreeState": "forecast cornered",
     "Forecast": "gradient step_norm origin end loss slope bend retreats corners",
+    "BatchesState": "evidence minibatch",
     "BatchEvidence": "gradient jump fallback largest_gradient erratic steady unchanged end "
     "fallback_loss gain careful step",
     "MinibatchState": "averages moments departure foreseen blind",
@@ -82,7 +55,16 @@ FIELDS = {
     "Plateau": "factor span count total last",
     "Moments": "mean square unit count left right",
     "Factor": "basis values count shrinkage gain",
-    # The other methods.
+    "CornersState": "pairs",
+    "CornerPairs": "steps responses smooth idle",
+    "TrendState": "anchor steps",
+    "GlmState": "refuted gap steps tuning cause",
+    "Tuning": "M detail last_gain rate draws whole_axes",
+    "SquaresState": "ruled_out cost favoured directions crawled damping scales plan",
+    "Plan": "signature sets",
+    "SecantState": "H owed unseen least_gradient",
+    # The methods.
+    "SearchState": "H tolerance penalty_slope",
     "AcceleratedCubicState": "L stage schedule",
     "CubicStage": "k estimate weight",
     "Estimate": "x0 v s A level least",
@@ -112,30 +94,44 @@ def _write_part(_: Any, part: Any) -> Plain:
 
 def read(kind: type[Record], plain: Plain) -> Record:
     names, inner = _layout(kind)  # type: ignore[arg-type]
-    if unknown := plain.keys() - names:
-        raise ValueError(
-            f"This state_dict holds {sorted(unknown)}, which this release does not know. Upgrade "
-            "torch_regnewton to load it."
-        )
+    _require_known(plain, names)
     return kind(**_converted(dict(plain), inner, read))
 
 
 def write_run(run: RunState) -> Plain:
     plain = write(run)
     plain["method"] = run.method and write(run.method)
-    plain["curvature"]["memories"] = {
-        name: write(memory) for name, memory in run.curvature.memories.items()
-    }
+    plain["curvature"]["memories"] = _written_by_name(run.curvature.memories)
+    plain["engines"] = _written_by_name(run.engines)
     return plain
 
 
 def read_run(plain: Plain, method_state: type[Any]) -> RunState:
     method, curvature = plain.get("method"), plain.get("curvature", {})
-    kinds = {kind.name: kind.Memory for kind in KINDS}
-    memories = {name: read(kinds[name], m) for name, m in curvature.get("memories", {}).items()}
-    method = None if method is None else read(method_state, method)
-    curvature = {**curvature, "memories": memories}
-    return read(RunState, {**plain, "method": method, "curvature": curvature})
+    memories = _read_by_name({k.name: k.Memory for k in KINDS}, curvature.get("memories", {}))
+    parts = {
+        "method": None if method is None else read(method_state, method),
+        "curvature": {**curvature, "memories": memories},
+        "engines": _read_by_name({e.name: e.State for e in ENGINES}, plain.get("engines", {})),
+    }
+    return read(RunState, plain | parts)
+
+
+def _written_by_name(records: dict[str, Any]) -> Plain:
+    return {name: write(record) for name, record in records.items()}
+
+
+def _read_by_name(kinds: dict[str, type[Any]], plain: Plain) -> dict[str, Any]:
+    _require_known(plain, kinds)
+    return {name: read(kinds[name], record) for name, record in plain.items()}
+
+
+def _require_known(plain: Plain, names: Iterable[str]) -> None:
+    if unknown := plain.keys() - names:
+        raise ValueError(
+            f"This state_dict holds {sorted(unknown)}, which this release does not know. Upgrade "
+            "torch_regnewton to load it."
+        )
 
 
 @functools.cache

@@ -25,6 +25,17 @@ class Request:
     """Secant curvature may start from what the graph shows of layers and tables."""
 
     @property
+    def obstacle(self) -> str:
+        """To any other curvature than the one that it names."""
+        return (
+            f'curvature="{self.name}" was asked for, or is implied by H, search, geometry or solver'
+        )
+
+    @property
+    def is_auto(self) -> bool:
+        return self.name == "auto"
+
+    @property
     def tries_secant(self) -> bool:
         return self.name in ("auto", "secant")
 

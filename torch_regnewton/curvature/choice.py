@@ -13,9 +13,10 @@ from .differences import DifferencedCurvature, ZeroCurvature
 from .gauss_newton.curvature import GaussNewtonCurvature
 from .hessian import HessianCurvature
 from .linear.curvature import LinearCurvature
-from .linear.design import is_one_layer
-from .linear.memory import LinearMemory
+from .linear.layer import is_one_layer
+from .linear.rows import LinearMemory
 from .scales import diagonal_metric, find_cancelling, is_badly_scaled, measure_scales, within_reach
+from .secant.matrix import SecantMatrix, SecantMemory
 
 _SLOW_RUN = 8  # steps: a well-scaled fit is about done by then, and needs no second look
 
@@ -38,6 +39,7 @@ class CurvatureState:
     """Which entries of x cancel out of the loss."""
     exact_steps: int = 0
     """Steps that have asked for one of the `KINDS`."""
+    secant: SecantMemory | None = None
 
     def after_change(self) -> "CurvatureState":
         kinds = (kind for kind in KINDS if kind.name in self.memories)
@@ -56,7 +58,7 @@ class CurvatureState:
 
 
 class Curvatures:
-    """Hands out curvature during one step. `state` is what the next step should start from."""
+    """Hands out curvature during one step."""
 
     def __init__(
         self, objective: Objective, request: Request, state: CurvatureState, step_number: int
@@ -64,6 +66,8 @@ class Curvatures:
         self._objective, self.request, self.state = objective, request, state
         self.step_number = step_number
         self.latest: ClosureCurvature | None = None
+        self._secant: SecantMatrix | None = None
+        self._linear: LinearCurvature | None = None
         self.age = state.exact_steps + 1 if request.tries_secant else step_number
         """This step's number among those that take products."""
         # At steps 1, 2, 4, …: much is hidden at the start, but looks cost products.
@@ -75,15 +79,35 @@ class Curvatures:
             return None
         return DifferencedCurvature.name if self._objective.traits.differenced else self.latest.name
 
+    @property
+    def has_secant(self) -> bool:
+        return self._secant is not None or self.state.secant is not None
+
+    def secant(self, point: Point) -> SecantMatrix:
+        """The BFGS matrix, which learns from every step that is shown to it."""
+        if self._secant is None:
+            memory = self.state.secant or SecantMemory()
+            self._secant = SecantMatrix(self._objective, point, memory, self.request.structured)
+        return self._secant
+
+    def finish(self) -> CurvatureState:
+        """What the next step should start from."""
+        if self._secant is None:
+            return self.state
+        return replace(self.state, secant=self._secant.finish())
+
     def linear_at(self, point: Point) -> LinearCurvature | None:
         """The tuned path, if it serves. Finding that it does not costs no graph."""
         objective = self._objective
         if not self.state.wants_layers(self.request):
             return None
+        if self._linear is not None and self._linear.point.x is point.x:
+            return self._linear
         one_layer = is_one_layer(point.backward.live_layers, objective.used)
         if objective.ranks.all(one_layer, point.x) and isinstance(
             curvature := self.at(point), LinearCurvature
         ):
+            self._linear, self.state = curvature, replace(self.state, secant=None)
             return curvature
         self._remember(LinearCurvature.name, LinearMemory(ruled_out=True))
         self.state, self.latest = replace(self.state, exact_steps=0), None
@@ -91,7 +115,7 @@ class Curvatures:
         return None
 
     def at(self, point: Point) -> ClosureCurvature:
-        objective, self.latest = self._objective, None  # free its graph
+        objective, self.latest, self._linear = self._objective, None, None  # free its graph
         point, traits = objective.with_graph(point), objective.traits
         if self.state.exact_steps != self.age:
             self.state = replace(self.state, exact_steps=self.age)

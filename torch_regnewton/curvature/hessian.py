@@ -19,6 +19,10 @@ _AUDIT_TOLERANCE = 0.02  # above a float32 difference's error, and below a dropp
 class Unsupported(RuntimeError):
     """A kind refuses this loss, for a reason that the user must see."""
 
+    def __init__(self, message: str, cause: str | None = None) -> None:
+        super().__init__(message)
+        self.cause = cause or message
+
 
 class HessianCurvature(ClosureCurvature):
     """Gv = ∇(gᵀv). The first failure of autograd hands this and all later steps to differences."""

@@ -11,11 +11,12 @@ from torch import Tensor
 from ..curvature.base import ClosureCurvature
 from ..geometry import Metric
 from ..objective.point import Point
-from ..search import Search, observed_H, refines
+from ..search import Search, auto, observed_H, refines
 from ..subproblem.smooth import EXACT_TOLERANCE
 from ..subproblem.step import Step
 from .context import Halt, Outcome, StepContext
-from .descent import MAX_TRIALS, Descent, StepRule, bounded, descend
+from .damping import H_for_length, bounded
+from .descent import MAX_TRIALS, Descent, StepRule, descend
 from .learning_rate import scale_by_lr
 from .model import Norm, QuadraticModel
 from .precision import negligible_change
@@ -34,6 +35,10 @@ class AdaptiveMethod:
     given_H: float | None = None
     fixed: bool = False
     """H is the user's word on L, so the steps are the papers' own."""
+
+    def chooses_freely(self, geometry: object, solver: str) -> bool:
+        """The user has left H, the norm and the solver to us."""
+        return self.search is auto and self.given_H is None and geometry == solver == "auto"
 
 
 @dataclass(frozen=True)
@@ -95,11 +100,6 @@ def model_at(
         context = replace(context, geometry="euclidean")
     tolerance = EXACT_TOLERANCE if method.fixed else _TIGHTEST_TOLERANCE
     return QuadraticModel(context, point, tolerance, curvature=curvature)
-
-
-def H_for_length(length: float, grad_norm: float) -> float:
-    """The H for which a regularized step without curvature is this long."""
-    return bounded(3 * grad_norm / length / length) if grad_norm and length else 1.0
 
 
 def _search(

@@ -23,8 +23,6 @@ class StepContext:
     """How much the loss at these parameters changed since the last step; None if they moved."""
     continued: bool
     """Parameters and objective are as the last step left them."""
-    minimizing: bool
-    """The step is part of `minimize`."""
     self_tuning: bool
     """The user asked for a minimum, and not for a paper's iterates, so any step is welcome."""
     brief: bool = False

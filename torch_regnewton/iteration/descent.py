@@ -14,12 +14,12 @@ from ..objective.point import Point
 from ..search import Search, Trial
 from ..subproblem.step import Step
 from .context import Halt, Outcome, StepContext
+from .damping import bounded
 from .model import QuadraticModel, slope_norm
 from .precision import Comparison, compare, loss_noise
 from .refine import adjust_length, follow_valley, leave_saturation
 
 MAX_TRIALS = 100  # doublings that cover 30 decades of H
-_H_RANGE = 1e-150, 1e150  # the product of two such numbers still fits a double
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,6 @@ class Descent:
     def outcome(self, end: Point, H: float) -> Outcome:
         step = self.step
         return Outcome(end, self.halt, H, step.damping, self.trial.attempt + 1, step.min_curvature)
-
-
-def bounded(H: float) -> float:
-    return min(max(H, _H_RANGE[0]), _H_RANGE[1])
 
 
 def descend(

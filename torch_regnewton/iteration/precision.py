@@ -9,6 +9,7 @@ from ..linalg.operator import floats
 from ..objective.point import Point
 from ..subproblem.step import Step
 
+EXPLAINED = 0.3  # of a step's curvature, by G: even on an exponential tail it explains over half
 _PATIENCE = 10  # noise sets a new least gradient now and then, but seldom in so many steps
 _CREEPING = 0.9  # of the least gradient: Newton steps that gain less are not converging
 # Of the largest loss: about a double's ε². Float32's would not do, since a random start on raw

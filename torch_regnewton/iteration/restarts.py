@@ -11,7 +11,7 @@ from ..geometry import Geometry
 from ..objective.objective import Objective
 from ..objective.point import Point
 from .context import Outcome, StepContext
-from .descent import bounded
+from .damping import bounded
 from .precision import loss_noise
 
 State = TypeVar("State", bound=Any)

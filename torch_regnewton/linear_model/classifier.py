@@ -14,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 from torch import Tensor, nn
 
-from ..curvature.logistic.blocks import block_rows
+from ..glm.design import block_rows
 from ..linalg.products import times_rows
 from ..objective.autocast import AmbientAutocast
 from ..optim.arguments import check_choice

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..curvature.logistic.sparse import quiet_csr
+from ..glm.design import quiet_csr
 
 _SCANNED_ENTRIES = 2**22
 

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..curvature.logistic.blocks import FLOAT32_REACH, Blocks, block_rows, suits_float32
-from ..curvature.logistic.hessian import MAX_BLOCK_WIDTH
-from ..curvature.logistic.sparse import SparseBlocks
+from ..glm.design import FLOAT32_REACH, Blocks, SparseBlocks, block_rows, suits_float32
+from ..glm.sampling import MAX_BLOCK_WIDTH
 from ..linalg.memory import spare_memory
 from ..linalg.operator import precise_dtype
 from ..objective.ranks import Ranks

@@ -8,30 +8,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..curvature.logistic.problem import Problem
-from ..methods.logistic.newton import Iteration, LogisticNewton
-from ..methods.logistic.tuning import Tuning
+from ..engines.verdict import FitRule, after_fit_iteration
+from ..glm.problem import Problem
+from ..glm.solver import GlmSolver, Iteration, Tuning
 from ..monitor.report import SweepReport
 from ..objective.autocast import AmbientAutocast
 from .table import Table
 
-_SAFETY = 0.4  # of tol, since the gap is an estimate
 _FURTHEST = 3.0  # a guess's distance from the fit before last, over the last fit's
-_PATIENCE = 25  # iterations; few fits need more unless float32 holds them back
-_VANISHED = 1e-10  # mean loss: without a penalty, separable classes have no minimum
 
 
 class Sweep:
     def __init__(self, table: Table, start: tuple[Tensor, Tensor] | None = None) -> None:
         """`start` has the shapes that `solution` gives."""
         self.table, self._start = table, start
-        self._newton: LogisticNewton | None = None
+        self._solver: GlmSolver | None = None
         self._trail: list[tuple[float, Tensor]] = []
         """log C and x of the last two fits."""
 
     def solution(self, dtype: torch.dtype, device: Any) -> tuple[Tensor, Tensor]:
-        assert self._newton is not None
-        return self.table.outward(self._newton.x, dtype, device)
+        assert self._solver is not None
+        return self.table.outward(self._solver.x, dtype, device)
 
     def fit(
         self, C: float, ridge: float, lasso: float, every_digit: bool = False
@@ -39,66 +36,47 @@ class Sweep:
         """Minimize C·Σ weight·loss + ridge·‖W‖²/2 + lasso·‖W‖₁. The last report has the status."""
         started, table, number, status = time.perf_counter(), self.table, 0, "running"
         exactly = AmbientAutocast(table.data.blocks.like.device.type).suspended
+        rule = FitRule(table.settings.tol, table.settings.max_iter, every_digit, math.inf > C)
         with exactly():
-            newton = self._aim(table.problem(ridge / C, lasso / C), math.log(C))
-        iterations = newton.iterations(_SAFETY * table.settings.tol)
+            solver = self._aim(table.problem(ridge / C, lasso / C), math.log(C))
+        iterations = solver.iterations(rule.goal)
         while status == "running":
             with exactly():
                 done, number = next(iterations), number + 1
-            loss = newton.reading.value / table.data.blocks.height
-            status = self._status(done, number, every_digit)
-            if math.inf == C and loss <= _VANISHED:
-                status = "converged"
-            elif (
-                done.is_blind
-                and not newton.is_careful
-                and (status != "running" or number >= _PATIENCE)
-            ):
+            status, wants_care = after_fit_iteration(rule, solver, done, number)
+            if wants_care:
                 with exactly():
-                    newton = self._with_care(newton, ridge / C, lasso / C)
-                iterations = newton.iterations(_SAFETY * table.settings.tol)
-                status = "running" if number < table.settings.max_iter else "max_steps"
-            yield _report(newton, done, number, C, status, time.perf_counter() - started)
+                    solver = self._with_care(solver, ridge / C, lasso / C)
+                iterations = solver.iterations(rule.goal)
+            yield _report(solver, done, number, C, status, time.perf_counter() - started)
             started = time.perf_counter()
-        self._trail = [*self._trail[-1:], (math.log(C), newton.x)]
+        self._trail = [*self._trail[-1:], (math.log(C), solver.x)]
 
-    def _status(self, done: Iteration, number: int, every_digit: bool) -> str:
-        settings, eps = self.table.settings, torch.finfo(self.table.data.blocks.like.dtype).eps
-        finest = eps**1.25  # gains are known below F's own rounding
-        enough = max(finest, _SAFETY * settings.tol)
-        if done.gap <= (finest if every_digit else enough):
-            return "converged"
-        if not done.gain > 0:
-            return "converged" if done.gap <= max(enough, 16 * eps) else "stalled"
-        if number == settings.max_iter:
-            return "converged" if done.gap <= enough else "max_steps"
-        return "running"
-
-    def _with_care(self, newton: LogisticNewton, ridge: float, lasso: float) -> LogisticNewton:
+    def _with_care(self, solver: GlmSolver, ridge: float, lasso: float) -> GlmSolver:
         table = self.table
-        solution = table.outward(newton.x, torch.float64, "cpu")
+        solution = table.outward(solver.x, torch.float64, "cpu")
         if table.widen():
             problem, x = table.problem(ridge, lasso), table.inward(*solution)
-            newton.margins.clear()
-            self._newton = newton = LogisticNewton(problem, x, table.data.margins(x), newton.tuning)
+            solver.margins.clear()
+            self._solver = solver = GlmSolver(problem, x, problem.margins(x), solver.tuning)
             self._trail = [(place, old.to(x)) for place, old in self._trail]
-        newton.take_care()
-        return newton
+        solver.take_care()
+        return solver
 
-    def _aim(self, problem: Problem, place: float) -> LogisticNewton:
-        newton = self._newton
-        if newton is None:
+    def _aim(self, problem: Problem, place: float) -> GlmSolver:
+        solver = self._solver
+        if solver is None:
             x = self.table.blank()
-            self._newton = newton = LogisticNewton(problem, x, problem.data.margins(x), Tuning())
+            self._solver = solver = GlmSolver(problem, x, problem.margins(x), Tuning())
             guess = None if self._start is None else self.table.inward(*self._start)
         else:
-            newton.aim_at(problem)
+            solver.aim_at(problem)
             guess = _extrapolated(self._trail, place)
             if guess is not None and problem.lasso is not None:
-                guess = guess.where((guess * newton.x > 0) | (problem.lasso == 0), 0)
+                guess = guess.where((guess * solver.x > 0) | (problem.lasso == 0), 0)
         if guess is not None:  # as far towards it as is a gain
-            newton.search(guess - newton.x)
-        return newton
+            solver.search(guess - solver.x)
+        return solver
 
 
 def _extrapolated(trail: list[tuple[float, Tensor]], place: float) -> Tensor | None:
@@ -111,12 +89,12 @@ def _extrapolated(trail: list[tuple[float, Tensor]], place: float) -> Tensor | N
 
 
 def _report(
-    newton: LogisticNewton, done: Iteration, step: int, C: float, status: str, seconds: float
+    solver: GlmSolver, done: Iteration, step: int, C: float, status: str, seconds: float
 ) -> SweepReport:
-    height = newton.problem.data.blocks.height
+    height = solver.problem.data.blocks.height
     return SweepReport(
         step=step,
-        loss=newton.reading.value / height,
+        loss=solver.reading.value / height,
         grad_norm=done.grad_norm / height,
         step_norm=done.step_norm,
         H=done.H / height,

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..curvature.logistic.blocks import Blocks
-from ..curvature.logistic.loss import Targets
-from ..curvature.logistic.problem import Data, Problem
+from ..glm.design import Blocks, Design
+from ..glm.families import Logistic
+from ..glm.family import Family
+from ..glm.problem import Problem
+from ..glm.softmax import Softmax
 from ..objective.autocast import AmbientAutocast
 from ..objective.ranks import Ranks
 from .inputs import as_features, as_labels, as_weights
@@ -72,7 +74,9 @@ class Table:
             self.data.split(vector)[0].fill_(strength / self._mean_weight / ranks.size)
             return vector
 
-        return Problem(self.data, on_weights(ridge), on_weights(lasso) if lasso else None)
+        return Problem(
+            self.data, self._families(), on_weights(ridge), on_weights(lasso) if lasso else None
+        )
 
     def blank(self) -> Tensor:
         """The best x without weights."""
@@ -100,9 +104,12 @@ class Table:
             bias = bias - bias.mean()
         return weight.to(device, dtype, copy=True), bias.to(device, dtype)
 
-    def _data_on(self, blocks: Blocks) -> Data:
-        columns = (
-            part.split(blocks.sizes) for part in (self._labels, self._weights.to(blocks.like))
-        )
-        targets = [Targets(labels, weights, self.outputs) for labels, weights in zip(*columns)]
-        return Data(blocks, targets, self.settings.fit_intercept)
+    def _data_on(self, blocks: Blocks) -> Design:
+        return Design(blocks, self.outputs, self.settings.fit_intercept)
+
+    def _families(self) -> list[Family]:
+        blocks, labels = self.data.blocks, self._labels
+        weights = self._weights.to(blocks.like)
+        if self.outputs > 1:
+            return [*Softmax(weights, labels).split(blocks.sizes)]
+        return [*Logistic(weights[None], (1 - 2 * labels[None]).to(weights)).split(blocks.sizes)]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..geometry import Metric
 from ..iteration.context import Outcome, StepContext
-from ..iteration.descent import Descent, bounded, descend
+from ..iteration.damping import bounded
+from ..iteration.descent import Descent, descend
 from ..iteration.learning_rate import scale_by_lr
 from ..iteration.model import Norm, QuadraticModel
 from ..iteration.restarts import first_constant, is_worse, mix

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..iteration.context import Halt, Outcome, StepContext
-from ..iteration.descent import MAX_TRIALS, bounded
+from ..iteration.damping import bounded
+from ..iteration.descent import MAX_TRIALS
 from ..iteration.learning_rate import scale_by_lr
 from ..iteration.operator_model import OperatorModel
 from ..iteration.restarts import first_constant, judge_constant, mix

@@ -95,7 +95,7 @@ class Caller:
         """Is called in the closure's place."""
         self._only_computes: bool = False
         """The first call only computed a loss, so the others need no watching."""
-        self._backpropagates = self._exact_throughout = self._gradients_only = False
+        self._backpropagates = self._exact_throughout = False
         self._work = Work()
         """Of the first call."""
         self._entries = [
@@ -181,15 +181,10 @@ class Caller:
 
     def _layer_handlers(self, backward: Backward) -> Handlers:
         wanted = self.recording.watch_layers and not self.traits.differenced
-        return backward.layers.handlers() if wanted and not self._is_gradient_only(backward) else {}
-
-    def _is_gradient_only(self, backward: Backward) -> bool:
-        return self._gradients_only and not backward.keeps_graph
+        return backward.layers.handlers() if wanted else {}
 
     def _needs_watching(self, backward: Backward) -> bool:
-        plain = self._gradients_only or (
-            self.recording.on_demand and not self.recording.watch_layers
-        )
+        plain = self.recording.on_demand and not self.recording.watch_layers
         return (
             not (plain and self._only_computes) or backward.retains or backward.survey is not None
         )
@@ -333,5 +328,6 @@ class Caller:
             self.warn_once(messages.GRADIENT_WITHOUT_LOSS)
 
     def abort(self) -> None:
+        self.cache.clear()
         self._everything.write(self._original)
         self._replay.rewind()

@@ -4,7 +4,7 @@ With z = XWᵀ + b cut out, the closure is a function φ(z, parameters) of small
 differentiates φ, and the chain rule through X is applied here, by faster products.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -48,6 +48,8 @@ class LayerCall:
     """What the closure made of z before a softmax, or z itself."""
     slope: Tensor | None = None
     """∂φ/∂z, with its graph; None while the loss is not known to depend on z."""
+    loss: tuple[Any, Tensor, Tensor, Mapping[str, Any]] | None = None
+    """A loss of `torch.nn.functional` that followed, with its input, target and options."""
 
     def push(self, directions: Sequence[Tensor]) -> Tensor:
         """The change in z when the parameters move along `directions`."""
@@ -104,6 +106,7 @@ _SOFTMAXES = [
     *(F.cross_entropy, F.log_softmax, F.softmax, torch.log_softmax, torch.softmax),
     *(torch.logsumexp, Tensor.log_softmax, Tensor.softmax, Tensor.logsumexp),
 ]
+_LOSSES = [function for name, function in vars(F).items() if name.endswith("_loss")]
 
 
 class LayerWatcher:
@@ -124,6 +127,7 @@ class LayerWatcher:
             **dict.fromkeys([torch.add, Tensor.add, Tensor.__add__], self._add),
             **dict.fromkeys(_TRANSPOSES, self._transpose),
             **dict.fromkeys(_SOFTMAXES, self._softmax),
+            **dict.fromkeys(_LOSSES, self._loss),
         }
 
     @property
@@ -182,6 +186,13 @@ class LayerWatcher:
             call = self.seen[-1]
             if args[0].numel() == call.output.numel():
                 call.logits = args[0]
+        return func(*args, **kwargs)
+
+    def _loss(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        if self.seen and len(args) == 2 and args[0].requires_grad:
+            call = self.seen[-1]
+            if args[0].shape == args[1].shape and args[0].numel() == call.output.numel():
+                call.loss = func, args[0].detach(), args[1].detach(), kwargs
         return func(*args, **kwargs)
 
     def _layer(self, X: Any, W: Any, b: Any, transposed: bool, compute: Any) -> Any:

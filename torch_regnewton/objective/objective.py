@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -22,7 +23,7 @@ from .grads import set_grad
 from .layout import Layout
 from .point import LEAST_GRADIENT, Point, Sizes
 from .survey import Survey
-from .tape import Tape
+from .tape import LossTape, Tape
 from .traits import TraitsChanged
 
 _WORTH_TAPING = 3e6  # a few milliseconds of work, which is what recording costs
@@ -107,15 +108,6 @@ class Objective(Caller):
             self.recording = replace(self.recording, on_demand=not always)
 
     @contextmanager
-    def gradients_only(self) -> Iterator[None]:
-        """Meanwhile a point gets neither a graph nor watched layers, except by `with_graph`."""
-        usual, self._gradients_only = self._gradients_only, True
-        try:
-            yield
-        finally:
-            self._gradients_only = usual
-
-    @contextmanager
     def keeping_residuals(self) -> Iterator[None]:
         usual = self.recording
         self.recording = replace(usual, residuals=True, on_demand=True, watch_layers=False)
@@ -140,10 +132,19 @@ class Objective(Caller):
         again = self._evaluate(point.x, self.new_backward(keep_graph=True))
         return replace(point, backward=again.backward)
 
-    def as_at_a_start(self, point: Point) -> Point:
-        """The same point as the next step will find it: a watched layer rounds in its own way."""
-        skimped = self.recording.watch_layers and not point.backward.layers.seen
-        return self.evaluate(point.x) if skimped and not self.traits.differenced else point
+    def record_loss(self, point: Point) -> LossTape | None:
+        """By a closure call at `point`. None if it has state, or Functions that no tape sees."""
+        plain = self.repeatable and not self.traits.custom_functions
+        if not self.ranks.all(plain, point.x) or (closure := self.closure) is None:
+            return None
+        backward = self.new_backward(keep_graph=False)
+        tape = LossTape(backward.layers, self.layout.device)
+        usual, self._substitute = self._substitute, None
+        self.closure = partial(tape.record, closure)
+        try:
+            return tape if self._evaluate(point.x, backward).finite else None
+        finally:
+            self.closure, self._substitute = closure, usual
 
     @property
     def can_tape(self) -> bool:
@@ -232,6 +233,16 @@ class Objective(Caller):
         return True
 
     @property
+    def is_judged(self) -> bool:
+        """A closure tells of any point whether it is a better one."""
+        return self.has_loss and self.is_minimized
+
+    @property
+    def is_separable(self) -> bool:
+        """No penalty ties one entry to another."""
+        return self.penalty is None or self.penalty.is_separable
+
+    @property
     def positions(self) -> list[int]:
         """Where the tensors of `layout` stand among all the optimizer's parameters."""
         moving = {id(p) for p in self.layout.parameters}
@@ -259,8 +270,6 @@ class Objective(Caller):
 
     def _recorder(self, survey: bool) -> Backward:
         recording = self.recording
-        if self._gradients_only:
-            return self.new_backward(keep_graph=False)
         backward = self.new_backward(keep_graph=recording.keep_graph and not recording.on_demand)
         backward.keeps_residuals = recording.residuals
         backward.graph_if_linear = recording.on_demand and recording.watch_layers
@@ -281,7 +290,7 @@ class Objective(Caller):
 
     def _record(self) -> Any:
         assert self.closure is not None
-        self._tape, tape = None, Tape(self.trainable)
+        self._tape, tape = None, Tape(self.trainable, self.layout.device)
         result, self._tape = tape.record(self.closure), tape
         return result
 

@@ -14,6 +14,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from .layers import LayerCall, LayerWatcher
+
 _IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__")
 
 
@@ -37,9 +39,9 @@ class _Operation:
 class Tape(TorchFunctionMode):
     """`record` runs the closure. After that, the tape can be called in its place."""
 
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
+    def __init__(self, parameters: Sequence[Tensor], device: torch.device) -> None:
         super().__init__()
-        self._parameters, self._device = list(parameters), parameters[0].device.type
+        self._parameters, self._device = list(parameters), device.type
         self._slots = WeakTensorKeyDictionary({p: i for i, p in enumerate(parameters)})
         self._size = len(parameters)
         self._operations: list[_Operation] = []
@@ -52,7 +54,9 @@ class Tape(TorchFunctionMode):
         return result
 
     def __call__(self) -> Any:
-        values: dict[int, Tensor] = dict(enumerate(self._parameters))
+        return self._replay(dict(enumerate(self._parameters)))
+
+    def _replay(self, values: dict[int, Tensor]) -> Any:
 
         def fetch(item: Any) -> Any:
             return values[item.index] if type(item) is _Slot else item
@@ -99,6 +103,50 @@ class Tape(TorchFunctionMode):
     def _autocast(self) -> torch.dtype | None:
         enabled = torch.is_autocast_enabled(self._device)
         return torch.get_autocast_dtype(self._device) if enabled else None
+
+
+class LossTape(Tape):
+    """Of what follows a watched layer: the loss, as a function of that layer's outputs."""
+
+    def __init__(self, layers: LayerWatcher, device: torch.device) -> None:
+        super().__init__([], device)
+        self._layers = layers
+        self._inputs: dict[int, tuple[LayerCall, Tensor]] = {}
+        self._terms: list[Any] = []
+
+    def record(self, closure: Callable[[], Any]) -> Any:
+        result = super().record(closure)
+        self._result = self._terms or [self._result]
+        return result
+
+    @property
+    def outputs(self) -> list[Tensor]:
+        """As they were, for each call that the loss depends on."""
+        return [value for call, value in self._inputs.values() if call.slope is not None]
+
+    def loss(self, outputs: Sequence[Tensor]) -> Tensor:
+        given = iter(outputs)
+        values = {
+            slot: (value if call.slope is None else next(given).reshape(value.shape))
+            .to(value)
+            .clone()
+            for slot, (call, value) in self._inputs.items()
+        }
+        return torch.stack([term.reshape(()) for term in self._replay(values)]).sum()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (Tensor.backward, torch.autograd.backward):
+            self._terms += [self._as_slot(term) for term in _tensors(args[0])]
+            return func(*args, **kwargs or {})
+        calls = self._layers.seen
+        count, result = len(calls), super().__torch_function__(func, types, args, kwargs)
+        if len(calls) > count:
+            self._slots[result], self._inputs[self._size] = (
+                self._size,
+                (calls[-1], result.detach().clone()),
+            )
+            self._size += 1
+        return result
 
 
 def _mapped(item: Any, convert: Callable[[Any], Any]) -> Any:

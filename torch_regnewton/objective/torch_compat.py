@@ -41,7 +41,8 @@ class Unreadable(RuntimeError):
 
 def _private(owner: Any, name: str, cost: str, default: Any = None) -> Any:
     if (value := getattr(owner, name, _MISSING)) is _MISSING:
-        _report_missing(name, cost)
+        if owner is not None:  # or else its own lack has been reported
+            _report_missing(name, cost)
         return default
     return value
 
@@ -220,6 +221,12 @@ def copy_all(targets: list[Tensor], sources: Sequence[Tensor]) -> None:
     else:
         for target, source in zip(targets, sources):
             target.copy_(source)
+
+
+def scaled_all(tensors: Sequence[Tensor], factors: list[float]) -> Sequence[Tensor]:
+    if fused := _private(torch, "_foreach_mul", "tensors are scaled one by one"):
+        return fused(tensors, factors)
+    return [tensor * factor for tensor, factor in zip(tensors, factors)]
 
 
 def version(tensor: Tensor) -> object:

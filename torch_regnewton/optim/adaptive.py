@@ -1,39 +1,55 @@
-"""What RegNewton and CubicNewton share: their arguments."""
+"""What RegNewton and CubicNewton share: their arguments, and steps without a closure."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import torch
 from torch.optim.optimizer import ParamsT
 
-from ..checkpoint.schema import RunState
 from ..curvature.base import Request
-from ..iteration.adaptive import AdaptiveMethod, SearchState
+from ..engines.select import watch_needs
+from ..iteration.adaptive import AdaptiveMethod, SearchState, adaptive_step
 from ..iteration.context import Outcome, StepContext
 from ..iteration.descent import StepRule
-from ..methods.mixed import suits_own_norm
+from ..monitor import messages
 from ..monitor.report import Logger
-from ..objective.caller import Recording
+from ..objective.call import has_graph
 from ..objective.capture import Closure
+from ..objective.grads import hold_foreign_gradients
 from ..objective.objective import solves_in_one_step
 from ..objective.point import Point
+from ..objective.watch import Needs, Observed, Watch
 from ..search import NAMES, Search, named_search, refines
-from ..stochastic.switch import AdaptiveState, expects_minibatch, switching_step
 from .arguments import (
+    Options,
     check_choice,
     check_flag,
     check_H,
     check_loggers,
 )
+from .base import NewtonOptimizer
 from .lbfgs import given_keywords
-from .loops import AdaptiveOptions, AnyLoopOptimizer
 
 _CURVATURES = "auto", "hessian", "gauss-newton", "secant"
 
 
-class AdaptiveNewton(AnyLoopOptimizer):
+@dataclass(frozen=True, kw_only=True)
+class AdaptiveOptions(Options):
+    H: float | None
+    search: str | Search
+    curvature: str
+    minibatch: bool | None
+
+
+class AdaptiveNewton(NewtonOptimizer):
     """A subclass names its step `_rule`."""
 
     _rule: ClassVar[StepRule]
+    _State = SearchState
+    _Options = AdaptiveOptions
+    _options: AdaptiveOptions
 
     def __init__(
         self,
@@ -93,10 +109,53 @@ class AdaptiveNewton(AnyLoopOptimizer):
             )
         super().__init__(params, defaults, options, process_group)
 
+    @contextmanager
+    def watch(self) -> Iterator[None]:
+        """Inside it, `loss.backward(); optimizer.step()` trains without a closure.
+
+        Put it around the whole loop, or around the call that starts a trainer. Accumulation,
+        clipping, a GradScaler and schedulers work as they do with Adam. A closure that is passed
+        anyway is called once a step.
+
+        Examples:
+            >>> import torch
+            >>> from torch_regnewton import RegNewton
+            >>> x = torch.zeros(2, requires_grad=True)
+            >>> optimizer = RegNewton([x])
+            >>> with optimizer.watch():
+            ...     for _ in range(20):
+            ...         optimizer.zero_grad()
+            ...         (x - 1).cosh().sum().backward()
+            ...         optimizer.step()
+            >>> x.detach().round(decimals=3)
+            tensor([1., 1.])
+        """
+        if self._live.watch is not None:
+            yield
+            return
+        if self._options.minibatch is False and (obstacle := self._needs_trials()):
+            raise obstacle
+        self._live.watch = watch = Watch(lambda: self._trainable, self._needs, self._ranks)
+        try:
+            with watch.running():
+                yield
+        finally:
+            self._live.watch = None
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        super().zero_grad(set_to_none)
+        if self._live.watch is not None:
+            self._live.watch.forget()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        if self._live.watch is not None:  # a trainer resumes inside watch()
+            self._live.watch.expect()
+
     def _advance(
-        self, context: StepContext, point: Point, state: AdaptiveState
-    ) -> tuple[AdaptiveState, Outcome]:
-        return switching_step(self._adaptive_method, self._options.minibatch, context, point, state)
+        self, context: StepContext, point: Point, state: SearchState
+    ) -> tuple[SearchState, Outcome]:
+        return adaptive_step(self._adaptive_method, context, point, state)
 
     @property
     def _adaptive_method(self) -> AdaptiveMethod:
@@ -105,40 +164,77 @@ class AdaptiveNewton(AnyLoopOptimizer):
             return AdaptiveMethod(self._rule, named_search(search, H), H, fixed=search == "fixed")
         return AdaptiveMethod(self._rule, search, H)
 
-    def _is_self_tuning(self, state: AdaptiveState, minimizing: bool) -> bool:
-        batches = expects_minibatch(self._options.minibatch, state, minimizing)
-        return refines(self._adaptive_method.search) and not batches
+    @property
+    def _minibatch(self) -> bool | None:
+        return self._options.minibatch
 
-    def _after_detour(self, state: AdaptiveState, end: Point, trusted: bool) -> AdaptiveState:
-        return AdaptiveState(
-            SearchState(state.search.H if trusted else None),
-            evidence=state.evidence.leaving(end, careful=False),
-            mixed=state.mixed,
-            squares=state.squares,
-            logistic=state.logistic,
-        )
+    def _is_self_tuning(self) -> bool:
+        return refines(self._adaptive_method.search)
+
+    def _after_detour(self, state: SearchState, trusted: bool) -> SearchState:
+        return SearchState(state.H if trusted else None)
 
     def _request(self) -> Request:
         options, name = self._options, self._options.curvature
-        if name == "auto" and not suits_own_norm(
-            self._adaptive_method, options.geometry, options.solver
-        ):
-            name = "hessian"
+        free = self._adaptive_method.chooses_freely(options.geometry, options.solver)
+        name = "hessian" if name == "auto" and not free else name
         return replace(super()._request(), name=name, structured=options.tuned)
 
-    def _recording(self, run: RunState, closure: Closure | None) -> Recording:
-        state, watch = run.method or AdaptiveState(), self._live.watch
-        if closure is None and watch is not None:
-            return replace(super()._recording(run, closure), losses=watch.observed.losses)
-        if closure is not None and self._options.minibatch:
-            # This call only shows what the closure does, so no graph has to outlive it.
-            return Recording(keep_graph=False, watch_layers=False)
-        recording, request = super()._recording(run, closure), self._request()
-        if closure is not None and state.squares.has_turn and not recording.watch_layers:
-            return replace(recording, on_demand=True, residuals=True)
-        linear = recording.watch_layers and run.curvature.has_met_linear
-        all_exact = run.curvature.exact_steps > 0 and state.mixed is None
-        if closure is None or linear or all_exact or not request.tries_secant:
-            return recording
-        survey = request.structured and (state.mixed is None or state.mixed.memory.start is None)
-        return replace(recording, on_demand=True, survey=survey)
+    def _one_step(self, closure: Closure | None) -> Any:
+        if (watch := self._live.watch) is not None and self._live.minimizing is None:
+            return self._watched_step(watch, closure)
+        if closure is not None or not any(has_graph(p.grad) for p in self._trainable):
+            return super()._one_step(closure)
+        if obstacle := self._needs_trials():
+            raise obstacle
+        return self._take_step(None)
+
+    def _missing_closure(self) -> RuntimeError:
+        return messages.missing_closure(self._name, can_watch=True)
+
+    def _needs(self) -> Needs:
+        may = not self._needs_trials()
+        return watch_needs(self.param_groups, self._run, self._options.minibatch, may)
+
+    def _watched_step(self, watch: Watch, closure: Closure | None) -> Any:
+        returned = None
+        if closure is not None:
+            with torch.enable_grad():
+                returned = closure()
+                if not watch.observed.losses and has_graph(returned):
+                    self.zero_grad()
+                    returned.backward()
+        with watch.paused():
+            self._step_on(watch.observed)
+        return returned
+
+    def _step_on(self, observed: Observed) -> None:
+        self._ranks.check(parameters := self._trainable)
+        like = torch.empty(0, device=parameters[0].device)
+        if observed.needs.differentiates and not self._ranks.all(observed.failure is None, like):
+            observed.failure = observed.failure or RuntimeError("it failed on another rank.")
+            cause = str(observed.failure).splitlines()[0]
+            if observed.needs.graph:
+                raise messages.no_second_derivative(cause) from observed.failure
+            self._warn_once(messages.guessed_curvature(cause))
+        if not observed.losses and self._ranks.group is None:
+            if hold_foreign_gradients(parameters):
+                raise messages.unseen_backward()
+        elif not observed.needs.graph or observed.gradients is not None:
+            self._take_step(None, observed)
+
+    def _needs_trials(self) -> RuntimeError | None:
+        """Why there can be no Newton step without a closure."""
+        options = self._options
+        if options.curvature == "secant":
+            return RuntimeError(
+                'curvature="secant" learns from trial points, which need a closure. Pass one to '
+                'step(), or use curvature="auto".'
+            )
+        searches = options.search not in ("auto", "adan+", "fixed")
+        if searches or options.minibatch or options.low_memory:
+            return RuntimeError(
+                "Without a closure there are no trial points and no second passes. Pass a closure "
+                'to step(), or use search="adan+" or "fixed", without low_memory and minibatch.'
+            )
+        return None

@@ -3,20 +3,20 @@
 import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch.optim.optimizer import ParamsT
 
-from ..checkpoint.schema import KEY, RunState
+from ..checkpoint.schema import KEY
 from ..curvature.base import Request
-from ..curvature.choice import Curvatures, CurvatureState
+from ..curvature.choice import CurvatureState
+from ..engines.step import Method, Task
+from ..engines.verdict import StoppingRule
 from ..geometry import check_geometry
+from ..iteration.adaptive import AdaptiveMethod
 from ..iteration.context import Outcome, StepContext
-from ..iteration.precision import Fingerprint, RunHistory, changes_since
-from ..methods.driver import Method, drive
-from ..methods.reporting import report_of
-from ..methods.stopping import StoppingRule
 from ..monitor import messages
 from ..monitor.progress import progress_bar
 from ..monitor.report import StepReport
@@ -24,13 +24,13 @@ from ..monitor.warnings import warn
 from ..objective.backward import release
 from ..objective.caller import Recording
 from ..objective.capture import Closure
-from ..objective.hooks import muted_hooks
 from ..objective.objective import Objective, rate_of, solves_in_one_step
 from ..objective.point import Point
 from ..objective.ranks import Ranks
 from ..objective.replicas import refuse_zero_redundancy
 from ..objective.torch_compat import never_compiled
-from ..objective.traits import ClosureTraits, TraitsChanged
+from ..objective.traits import ClosureTraits
+from ..objective.watch import Observed
 from .arguments import (
     Options,
     RestartOptions,
@@ -41,6 +41,7 @@ from .arguments import (
     check_number,
 )
 from .lbfgs import SolveLimits
+from .loop import Loop
 from .persistent import Minimizing, PersistentOptimizer
 
 _SMALL_LR = 0.1  # between the defaults of Adam or SGD and any sensible damping of a Newton step
@@ -52,6 +53,7 @@ class NewtonOptimizer(PersistentOptimizer):
 
     _solvers: ClassVar[tuple[str, ...]] = ("auto", "cg", "lanczos", "dense")
     _takes_scaling_functions: ClassVar[bool] = False
+    _takes_prox: ClassVar[bool] = True
 
     def __init__(
         self, params: ParamsT, defaults: dict[str, Any], options: Options, process_group: Any = None
@@ -172,32 +174,37 @@ class NewtonOptimizer(PersistentOptimizer):
         """Whether to go on from a point whose gradient is small enough to stop."""
         return False
 
-    def _is_self_tuning(self, state: Any, minimizing: bool) -> bool:
+    def _is_self_tuning(self) -> bool:
         """The user asked for a minimum, and not for a paper's iterates, so any step is welcome."""
         options = self._options
         return isinstance(options, RestartOptions) and options.H is None and options.restart
 
-    def _after_detour(self, state: Any, end: Point, trusted: bool) -> Any:
+    def _after_detour(self, state: Any, trusted: bool) -> Any:
         """What still holds of the method's state after a step that was not its own."""
         return self._State()
+
+    def _one_step(self, closure: Closure | None) -> Any:
+        """Move the parameters and set `_run`, or change nothing."""
+        if closure is not None:
+            return self._take_step(closure)
+        # torch.distributed.checkpoint steps with lr=0 to have the state set up.
+        if any(group["lr"] for group in self.param_groups):
+            raise self._missing_closure()
+
+    @property
+    def _adaptive_method(self) -> AdaptiveMethod | None:
+        return None
+
+    @property
+    def _minibatch(self) -> bool | None:
+        return False
 
     def _request(self) -> Request:
         options = self._options
         return Request(tuned=options.tuned and not options.low_memory and options.solver != "dense")
 
-    def _recording(self, run: RunState, closure: Closure | None) -> Recording:
-        return Recording(not self._options.low_memory, run.curvature.wants_layers(self._request()))
-
     def _objective_kind(self) -> type[Objective]:
         return Objective
-
-    def _one_step(self, closure: Closure | None) -> Any:
-        """Move the parameters and set `_run`, or change nothing."""
-        if closure is not None:
-            return self._newton_step(closure, self._run)
-        # torch.distributed.checkpoint steps with lr=0 to have the state set up.
-        if any(group["lr"] for group in self.param_groups):
-            raise self._missing_closure()
 
     def _missing_closure(self) -> RuntimeError:
         return messages.missing_closure(self._name)
@@ -236,110 +243,59 @@ class NewtonOptimizer(PersistentOptimizer):
                 logger(report)
         return returned
 
-    def _newton_step(self, closure: Closure | None, run: RunState) -> Any:
-        objective = None
-        while True:
-            objective, point = self._objective(closure, run, objective)
-            try:
-                hooked = () if run.closure.own_gradient else objective.trainable
-                with torch.no_grad(), objective.kernels(), muted_hooks(hooked):
-                    if (point := point or self._first_point(objective)) is not None:
-                        self._run = self._take_step(objective, point, run)
-                    return objective.returned
-            except BaseException as error:
-                self._cache.clear()
-                objective.abort()
-                if not isinstance(error, TraitsChanged):
-                    raise
-                run = replace(run, closure=objective.traits)
-                objective.clear_grads()
-            finally:
-                if self._live.minimizing is None:
-                    release([objective.returned])
+    def _take_step(self, closure: Closure | None, observed: Observed | None = None) -> Any:
+        run, groups, minimizing = self._run, self.param_groups, self._live.minimizing
+        task = self._task(closure, observed)
+        gtol, is_last = (
+            (minimizing.gtol, not minimizing.steps_left) if minimizing else (None, False)
+        )
+        rule = StoppingRule(gtol, is_last, groups[0].get("tolerance_grad"))
+        wants_layers = run.curvature.wants_layers(task.request)
+        recording = Recording(not self._options.low_memory, wants_layers, self._takes_prox)
+        store = partial(setattr, self, "_run")
+        loop = Loop(task, rule, recording, partial(self._objective, closure), store)
+        returned = loop.take_step(run)
+        if minimizing is not None:
+            minimizing.last = loop.end
+        return returned
+
+    def _task(self, closure: Closure | None, observed: Observed | None) -> Task:
+        options, minimizing = self._options, self._live.minimizing
+        hooks = self._advance, self._is_saddle, self._after_detour
+        return Task(
+            method=Method(self._State, *hooks, self._is_self_tuning(), self._adaptive_method),
+            closure=closure,
+            observed=observed,
+            groups=self.param_groups,
+            parameters=self._trainable,
+            ranks=self._ranks,
+            request=self._request(),
+            geometry=options.geometry,
+            solver=options.solver,
+            minibatch=self._minibatch,
+            minimizing=minimizing is not None,
+            brief=minimizing is not None and minimizing.steps_left >= _AMPLE_STEPS,
+            warn_once=self._warn_once,
+        )
+
+    def _objective(
+        self, closure: Closure | None, recording: Recording, traits: ClosureTraits
+    ) -> tuple[Objective, Point | None]:
+        """Within `minimize` that may be the last step's, with the point where it ended."""
+        groups, minimizing = self.param_groups, self._live.minimizing
+        if minimizing is not None and minimizing.last is not None:
+            (point, last), minimizing.last = minimizing.last, None
+            same = last.closure is closure and last.traits is traits
+            if same and last.resumes(point, groups, recording):
+                return last, point
+        kind = self._objective_kind()
+        objective = kind(
+            closure, groups, recording, traits, self._ranks, self._cache, self._warn_once
+        )
+        return objective, None
 
     def _unwatched(self) -> AbstractContextManager[None]:
         return nullcontext() if self._live.watch is None else self._live.watch.paused()
-
-    def _objective(
-        self, closure: Closure | None, run: RunState, abandoned: Objective | None
-    ) -> tuple[Objective, Point | None]:
-        """Within `minimize` that may be the last step's, with the point where it ended."""
-        recording, groups = self._recording(run, closure), self.param_groups
-        if self._live.minimizing is not None and self._live.minimizing.last is not None:
-            (point, last), self._live.minimizing.last = self._live.minimizing.last, None
-            same = last.closure is closure and last.traits is run.closure
-            if same and last.resumes(point, groups, recording):
-                return last, point
-        objective = self._objective_kind()(
-            closure, groups, recording, run.closure, self._ranks, self._cache, self._warn_once
-        )
-        if abandoned is not None:
-            objective.closure_calls, objective.hvps = abandoned.closure_calls, abandoned.hvps
-            objective.restarts = abandoned.restarts + 1
-        return objective, None
-
-    def _first_point(self, objective: Objective) -> Point | None:
-        point = objective.start()
-        # The step that led to a watched loss can still be taken back.
-        if point is not None and not point.finite and not objective.recording.losses:
-            raise messages.not_finite(point.loss)
-        if point is not None and point.backward.found_gradients:
-            self._warn_once(messages.EARLIER_GRADIENTS)
-        return point
-
-    def _take_step(self, objective: Objective, point: Point, run: RunState) -> RunState:
-        number = run.report.step + 1 if run.report else 1
-        context = self._context(objective, point, run, number)
-        state, rest = run.method or self._State(), run.rest
-        gtol, last_step = None, False
-        if self._live.minimizing is not None:
-            gtol, last_step = self._live.minimizing.gtol, self._live.minimizing.steps_left == 0
-        method = Method(self._advance, self._is_saddle, self._after_detour)
-        rule = StoppingRule(gtol, last_step, self.param_groups[0].get("tolerance_grad"))
-        progress = drive(method, rule, context, point, state, run.detours, rest)
-
-        end = progress.outcome.point
-        objective.finish(end)
-        if self._live.minimizing is not None:
-            self._live.minimizing.last = end, objective
-        report = report_of(context, point, progress, run.report)
-        # Without a closure, nothing is known of the point that a step has moved to.
-        unseen = objective.closure is None and end is not point
-        fingerprint = None if unseen else Fingerprint.of(end)
-        curvature = context.curvatures.state
-        return RunState(
-            report,
-            progress.state,
-            curvature,
-            objective.traits,
-            progress.history,
-            fingerprint,
-            progress.rest,
-            progress.detours,
-        )
-
-    def _context(
-        self, objective: Objective, point: Point, run: RunState, number: int
-    ) -> StepContext:
-        history, curvature, options = run.history, run.curvature, self._options
-        minimizing = self._live.minimizing is not None
-        loss_jump, continued = changes_since(run.fingerprint, point, history)
-        if not (continued := objective.ranks.all(continued, point.x)):
-            history, curvature = RunHistory(), curvature.after_change()
-            self._cache.clear()  # the features may be among what changed
-        return StepContext(
-            objective,
-            Curvatures(objective, self._request(), curvature, number),
-            options.geometry,
-            options.solver,
-            history.including(point),
-            loss_jump,
-            continued,
-            minimizing,
-            self._is_self_tuning(run.method or self._State(), minimizing),
-            brief=self._live.minimizing is not None
-            and self._live.minimizing.steps_left >= _AMPLE_STEPS,
-        )
 
     def _announce_changes(self) -> None:
         """Steps write past autograd's version counters; let stale graphs fail as they should."""

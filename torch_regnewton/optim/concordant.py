@@ -6,13 +6,10 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..checkpoint.schema import RunState
 from ..curvature.base import Request
 from ..iteration.context import Halt, Outcome, StepContext
 from ..iteration.local_norm import Concordant, LocalNorm
 from ..monitor.report import Logger
-from ..objective.caller import Recording
-from ..objective.capture import Closure
 from ..objective.point import Point
 from ..subproblem.newton import NotPositiveDefinite
 from .arguments import (
@@ -33,6 +30,7 @@ class ConcordantOptions(Options):
 class ConcordantNewton(NewtonOptimizer):
     """A subclass names its method's `_step`."""
 
+    _takes_prox = False
     _Options = ConcordantOptions
     _options: ConcordantOptions
     _step: Callable[[Concordant, StepContext, Point, Any], tuple[Any, Outcome]]
@@ -78,7 +76,7 @@ class ConcordantNewton(NewtonOptimizer):
             # It was regular at the start. Unless it is indefinite now, rounding is the cause.
             self._is_saddle(context, point, state)
             outcome = Outcome(point, Halt.STUCK, 2 * (state.M or self._options.M))
-            return self._after_detour(state, point, False), outcome
+            return self._after_detour(state, False), outcome
         if outcome.halt is Halt.SOLVED:
             self._is_saddle(context, outcome.point, state)
         return state, outcome
@@ -93,18 +91,15 @@ class ConcordantNewton(NewtonOptimizer):
     def _concordant(self) -> Concordant:
         return Concordant(self._options.M, self._options.adaptive)
 
-    def _is_self_tuning(self, state: Any, minimizing: bool) -> bool:
+    def _is_self_tuning(self) -> bool:
         return self._options.adaptive
 
-    def _after_detour(self, state: Any, end: Point, trusted: bool) -> Any:
+    def _after_detour(self, state: Any, trusted: bool) -> Any:
         return self._State(state.M, state.decrement)
 
     def _request(self) -> Request:
         # Step lengths come from the Hessian itself here, so its products must be exact.
         return replace(super()._request(), exact=True)
-
-    def _recording(self, run: RunState, closure: Closure | None) -> Recording:
-        return replace(super()._recording(run, closure), takes_prox=False)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         if group["prox"] is not None:

@@ -1,10 +1,9 @@
 """Newton's method with cubic regularization."""
 
-from ..iteration.adaptive import model_at
+from ..iteration.adaptive import SearchState, model_at
 from ..iteration.context import StepContext
 from ..methods.cubic import CUBIC, is_saddle
 from ..objective.point import Point
-from ..stochastic.switch import AdaptiveState
 from .adaptive import AdaptiveNewton
 from .descriptions import other_arguments_as_in
 from .regularized import RegNewton
@@ -39,6 +38,6 @@ class CubicNewton(AdaptiveNewton):
     _rule = CUBIC
     _solvers = ("auto", "lanczos", "dense")
 
-    def _is_saddle(self, context: StepContext, point: Point, state: AdaptiveState) -> bool:
-        model = model_at(self._adaptive_method, context, point, state.search)
-        return is_saddle(model, state.search.H)
+    def _is_saddle(self, context: StepContext, point: Point, state: SearchState) -> bool:
+        model = model_at(self._adaptive_method, context, point, state)
+        return is_saddle(model, state.H)

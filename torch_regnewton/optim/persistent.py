@@ -7,14 +7,15 @@ from typing import Any, ClassVar
 from torch.optim.optimizer import Optimizer
 
 from ..checkpoint import containers, schema
-from ..checkpoint.schema import KEY, RunState
+from ..checkpoint.schema import KEY
+from ..engines.state import RunState
 from ..monitor.report import StepReport
 from ..monitor.warnings import warn
 from ..objective.objective import Objective
 from ..objective.point import Point
 from ..objective.ranks import Ranks
 from ..objective.torch_compat import is_torch_attribute
-from ..stochastic.watch import Watch
+from ..objective.watch import Watch
 from .arguments import Options
 
 _NOT_PICKLED = "_options", "_ranks", "_warned", "_cache", "_live", "_constructed"

@@ -49,7 +49,8 @@ def convex_terms(loss: Tensor) -> list[tuple[GradientEdge, list[GradientEdge]]]:
             raise Unsupported(
                 f'curvature="gauss-newton" cannot split this loss at its {name} operation. It '
                 "needs a weighted sum of squares, mse_loss, huber_loss, cross-entropy or binary "
-                'cross-entropy terms. Rewrite the loss so, or use curvature="hessian".'
+                'cross-entropy terms. Rewrite the loss so, or use curvature="hessian".',
+                f"it has a {name} operation",
             )
     return terms
 

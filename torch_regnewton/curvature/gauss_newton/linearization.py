@@ -1,13 +1,16 @@
 """A sum of squares at one point, with its residuals taken as linear in the step."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ...objective.graph import kind
 from ...objective.objective import Objective
 from ...objective.point import Point
+from ..hessian import Unsupported
 from .assembly import Assembly, Plan
 from .budget import Form, choose_form
 from .census import Census
@@ -17,43 +20,55 @@ from .subspace import Subspace
 from .system import ParameterSystem, ResidualSystem, System
 
 _FORGETTING = 0.5  # of a column's largest norm, for each iteration
-# Another loss, a saved tensor that was changed in place, or a node that torch has renamed.
-_UNREADABLE = RuntimeError, AttributeError
 
 
-def may_be_squares(point: Point) -> bool:
+class NotSquares(Exception):
+    """On all ranks. It says why the loss cannot be linearized."""
+
+
+def require_squares(objective: Objective, point: Point) -> None:
     """A quick look, for which a graph that has been used up will do."""
+    with _on_all_ranks(objective, point):
+        for loss in point.backward.roots:
+            for top, _ in convex_terms(loss):
+                if not is_square(top.node):
+                    raise Unsupported(f"it has a {kind(top.node)} term")
+
+
+@contextmanager
+def _on_all_ranks(objective: Objective, point: Point) -> Iterator[None]:
+    """Another loss, a saved tensor that was changed in place, or a node that torch has renamed."""
+    cause = None
     try:
-        losses = point.backward.roots
-        return all(is_square(top.node) for loss in losses for top, _ in convex_terms(loss))
-    except _UNREADABLE:
-        return False
+        yield
+    except RuntimeError as error:
+        cause = (error.cause if isinstance(error, Unsupported) else str(error)).partition("\n")[0]
+    if not objective.ranks.all(cause is None, point.x):
+        raise NotSquares(f"the loss cannot be taken as a sum of squares: {cause or 'on some rank'}")
 
 
 class Linearization:
-    """`form` is None unless every rank has a sum of squares that it can afford."""
+    """Raises `NotSquares` unless every rank has a sum of squares that it can afford."""
 
     def __init__(self, objective: Objective, point: Point, directions: float) -> None:
         """Steps are exact if that costs little more than so many `directions` for the layers."""
         self._objective, self.point = objective, objective.with_residuals(point)
-        self.form: Form | None = None
-        self.has_derivatives = False
         self.omitted = 0.0
         """The squared norm of the columns of J that the system leaves out."""
         ranks, x = objective.ranks, point.x
         objective.move_to(x)
-        with suppress(*_UNREADABLE):
+        with _on_all_ranks(objective, point):
             self._squares = Squares(self.point.backward.roots, objective.trainable)
-            if self._squares.outputs:
-                self._census = Census(objective, self._squares.outputs)
-                self.form = choose_form(self._census, x, directions, ranks.group is not None)
-        if not ranks.all(self.form is not None, x) or self.form is None:
-            self.form = None
-            return
+            if not self._squares.outputs:
+                raise Unsupported("it squares only the parameters")
+            self._census = Census(objective, self._squares.outputs)
+            if not (form := choose_form(self._census, x, directions, ranks.group is not None)):
+                raise Unsupported("its Jacobian would exceed the budget for memory or passes")
+        self.form: Form = form
         self.has_derivatives = ranks.all(self._census.has_derivatives, x)
         if ranks.group is not None:
-            fewest = int(-ranks.largest(-(self.form.directions or 0), x))
-            self.form = Form(fewest, ranks.largest(self.form.cost, x))
+            fewest = int(-ranks.largest(-(form.directions or 0), x))
+            self.form = Form(fewest, ranks.largest(form.cost, x))
 
     def differentiate(self, plan: Plan | None, scales: Tensor | None) -> bool:
         """Build J and B, from what earlier points left of `plan` and `scales`. It may fail."""
@@ -65,7 +80,6 @@ class Linearization:
         places = [*self.jacobian.columns.tolist(), *(w.start for w in self.jacobian.weights)]
         if not (ranks.agree(places, x) and places):
             return False
-        assert self.form is not None
         sets = self.plan.sets
         further = len(x) if sets is None else sum(map(len, sets)) - len(sets)  # backward passes
         self.form = Form(self.form.directions, self.form.cost + ranks.largest(further, x))
@@ -88,7 +102,6 @@ class Linearization:
         return max(least, self.length(self.point.x))
 
     def system(self, damping: float) -> System:
-        assert self.form is not None
         parts = self.jacobian, *self._ridge, self._norm
         if self.form.directions is None:
             return ResidualSystem(*parts, damping)
@@ -124,7 +137,7 @@ class Linearization:
     def _squares_at(self, point: Point) -> Squares | None:
         try:
             return Squares(point.backward.roots, self._objective.trainable)
-        except _UNREADABLE:
+        except RuntimeError:
             return None
 
     @cached_property

@@ -1,1 +1,1 @@
-"""The tuned path: curvature of a loss whose parameters enter through one linear layer."""
+"""The tuned path: exact curvature of a closure whose parameters enter through one layer."""

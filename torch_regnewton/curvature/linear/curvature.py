@@ -1,31 +1,25 @@
 """G = XᵀDX + diag(ridge): two thin products in a cheap dtype, and a preconditioner."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from ...geometry.secant import SecantMetric
+from ...glm.hessian import Hessian
+from ...glm.preconditioners import Preconditioners
+from ...glm.restricted import Restricted
+from ...glm.sampling import Sample
 from ...linalg.operator import InnerProduct, Operator
 from ...linalg.restricted import restricted_solver
+from ...objective.backward import vector_jacobian
 from ...objective.objective import Objective
 from ...objective.point import Point
 from ..base import ClosureCurvature, Request
-from .design import Design, design_of, is_one_layer
-from .features import SparseFeatures
-from .memory import LinearMemory
-from .metric import StandardizedMetric
-from .preconditioner import (
-    MAX_FULL_WIDTH,
-    factor_preconditioner,
-    full_is_cheap,
-    full_preconditioner,
-    worth_decorrelating,
-)
-from .restricted import RestrictedBlocks
-from .rows import RowCurvature
+from .layer import Layer, StandardizedMetric, is_one_layer
+from .rows import LinearMemory, RowCurvature
 
 _CHECK_PERIOD = 10  # steps: a check costs a double backward, and a loss seldom changes its form
 _PROX_FLOOR = 1e-3
@@ -41,7 +35,6 @@ class LinearCurvature(ClosureCurvature):
     Memory = LinearMemory
     memory: LinearMemory
     linear_model = True
-    last_preconditioner: Operator | None = None
 
     @classmethod
     def at(
@@ -53,22 +46,22 @@ class LinearCurvature(ClosureCurvature):
         calls, ranks = point.backward.live_layers, objective.ranks
         if not ranks.all(is_one_layer(calls, objective.used), point.x):
             return None, replace(memory, ruled_out=True)
-        design = design_of(objective, calls, point.x)
+        layer = Layer.of(objective, calls, point.x)
         # Two checks, since at zero weights much looks linear; then one now and again. What is found
         # differs between ranks, and a checkpoint holds only one rank's.
         trusted = memory.checks_passed % _CHECK_PERIOD >= 2 and ranks.group is None
-        skipped = len(design.dtypes) if request.exact else memory.coarse_dtypes
+        skipped = len(layer.dtypes) if request.exact else memory.coarse_dtypes
         memory = replace(memory, checks_passed=memory.checks_passed + 1, coarse_dtypes=skipped)
         try:
-            wide = torch.promote_types(design.dtype(skipped), torch.float32)
-            fit = design.probes.fit(point.backward, wide, memory, trusted)
+            wide = torch.promote_types(layer.dtype(skipped), torch.float32)
+            fit = layer.probes.fit(point.backward, wide, memory, trusted)
         except RuntimeError:  # the generic path meets the same failure, and explains it
             fit = None
         if not ranks.all(fit is not None, point.x) or fit is None:
             return None, replace(memory, ruled_out=True)
         rows, penalty, memory = fit
         ridge = ranks.mean(objective.gather(penalty))
-        return cls(objective, point, memory, design, rows, ridge), memory
+        return cls(objective, point, memory, layer, rows, ridge), memory
 
     @classmethod
     def after_change(cls, memory: LinearMemory) -> LinearMemory:
@@ -79,14 +72,14 @@ class LinearCurvature(ClosureCurvature):
         objective: Objective,
         point: Point,
         memory: LinearMemory,
-        design: Design,
+        layer: Layer,
         rows: RowCurvature,
         ridge: Tensor,
     ) -> None:
         super().__init__(objective, point, memory)
-        self.design, self._earlier_hvps = design, objective.hvps
+        self.layer, self._earlier_hvps = layer, objective.hvps
         self.ridge = ridge if objective.decay is None else ridge + objective.decay
-        self.rows, self._dtype = rows, design.dtype(memory.coarse_dtypes)
+        self.rows, self._dtype = rows, layer.dtype(memory.coarse_dtypes)
         self._scale = objective.ranks.mean_of(rows.scale, ridge)
         self.convex = objective.ranks.all(rows.convex and float(self.ridge.min()) >= 0, ridge)
         self._softmax = objective.ranks.all(rows.probabilities is not None, ridge)
@@ -98,67 +91,53 @@ class LinearCurvature(ClosureCurvature):
     def __call__(self, v: Tensor) -> Tensor:
         # The ridge has the weight decay in it already.
         self.objective.hvps += 1
-        packing, features = self.design.packing, self.design.features
+        hessian, packing = self._hessian, self.layer.packing
         size = v.abs().max().clamp_min(torch.finfo(v.dtype).tiny)
-        V = packing.matrix(v / size)
-        if self._softmax:
-            # A shift common to all classes changes nothing; keep rounding from saying otherwise.
-            V -= V.mean(0)
-        wide = self.rows.weights.dtype
-        U = features.forward(V[:, : features.width].to(self._dtype)).to(wide)
-        if packing.has_bias:
-            U += V[:, -1:].to(wide)
-        U = self.rows.times_(U)
-        V[:, : features.width] = features.backward(U.to(self._dtype))
-        if packing.has_bias:
-            V[:, -1] = U.sum(1)
-        if self._softmax:
-            V -= V.mean(0)
-        product = self.objective.ranks.mean(packing.vector(V).mul_(size * self.rows.scale))
-        return product.addcmul_(self.ridge, v)
+        direction = self._without_common_shift_(packing.inward(v / size))
+        product = hessian.of_loss(direction.to(hessian.data.blocks.like)).to(v)
+        product = packing.outward(self._without_common_shift_(product))
+        return product.mul_(size * self._scale).addcmul_(self.ridge, v)
 
     def metric(self) -> StandardizedMetric:
         return self._metric
 
     def diagonal(self) -> Tensor:
-        metric = self.design.metric
-        totals = self.objective.ranks.mean(self._weights.sum(1).to(self.ridge.dtype) * self._scale)
+        metric, sums = self.layer.metric, (s.weights.sum(1) for s in self._samples)
+        totals = self.objective.ranks.mean(reduce(Tensor.add, sums).to(self.ridge) * self._scale)
         data = torch.outer(totals, metric.variance + metric.mean.square())
-        return self.design.packing.vector(data) + self.ridge.abs()
+        return self.layer.packing.vector(data) + self.ridge.abs()
 
     def preconditioner(self, shift: float, metric: InnerProduct) -> Operator | None:
         if isinstance(metric, SecantMetric):
-            sketch = self.sketch()
-            if sketch is None:
+            if (sketch := self.sketch()) is None:
                 return None
             matrix = sketch + shift * metric.matrix(self.ridge)
             return restricted_solver(matrix, torch.zeros_like(self.ridge))
-        packing, standardized = self.design.packing, self._metric
-        ridge, shift = packing.matrix(self.ridge).abs() / self._scale, shift / self._scale
-        if metric is standardized:
-            shifted, mean_shift = ridge + shift * standardized.variance, shift
-        else:
-            shifted = (
-                ridge + shift * packing.matrix(metric.apply(torch.ones_like(self.ridge))).abs()
+        packing, hessian, shift = self.layer.packing, self._hessian, shift / self._scale
+        if metric is self._metric:
+            sizes, even_weight = (
+                packing.vector(self._metric.variance.repeat(packing.outputs, 1)),
+                shift,
             )
-            mean_shift = 0.0
-        features = self.design.features
-        system = features, standardized, self.objective.ranks, self._weights, shifted, mean_shift
-        if self._wants_full:
-            solve = full_preconditioner(*system)
         else:
-            solve = factor_preconditioner(*system, worth_decorrelating(features, packing.outputs))
-        if self._softmax:
-            solve = self._around_common_shift(solve, ridge, shifted)
-        scale = self._scale  # no reference to `self`, which would keep its graph alive
-        self.last_preconditioner = lambda r: packing.vector(solve(packing.matrix(r))).div_(scale)
-        return self.last_preconditioner
+            sizes, even_weight = metric.apply(torch.ones_like(self.ridge)).abs(), 0.0
+        diagonal = torch.add(hessian.ridge, packing.inward(sizes), alpha=shift)
+        height, width = hessian.data.blocks.height, hessian.data.blocks.width
+        # More rows mean fewer products; this many cost about as much as one or two of them.
+        gram_rows = min(int(24 * height / width / packing.outputs), 64 * width)
+        # More rows weaken a ridge, and then correlations beyond the leading axes cost ever more.
+        is_tall = width**2 <= height * packing.outputs and 8 * width <= height
+        whole = is_tall or self.memory.full_preconditioner
+        return self._on_parameters(
+            Preconditioners(hessian.data, whole, gram_rows).of(hessian, diagonal, even_weight)
+        )
 
     def restricted(self, shift: Tensor) -> Operator:
-        return self._blocks.restricted(shift)
+        shift = self.layer.packing.inward(shift) / self._scale
+        return self._on_parameters(self._restricted.inverse(shift))
 
     def sketch(self) -> Tensor | None:
-        return self._blocks.sketch
+        return self._sketch
 
     def learn(self, step: Tensor, product: Tensor) -> LinearMemory:
         memory, slow, too_coarse = (
@@ -166,7 +145,7 @@ class LinearCurvature(ClosureCurvature):
             self.objective.hvps - self._earlier_hvps >= _SLOW_SOLVE,
             False,
         )
-        if self._dtype != self.design.dtypes[-1]:
+        if self._dtype != self.layer.dtypes[-1]:
             # Rounding errors follow the size of the terms of sᵀGs, not of their sum.
             terms, total = float(self.diagonal() @ step.square()), abs(float(step @ product))
             limit = _MAX_PRODUCT_ERROR[self._dtype] / torch.finfo(self._dtype).eps
@@ -177,51 +156,66 @@ class LinearCurvature(ClosureCurvature):
             full_preconditioner=memory.full_preconditioner or slow,
         )
 
-    @property
-    def _wants_full(self) -> bool:
-        features = self.design.features
-        if isinstance(features, SparseFeatures) or features.width > MAX_FULL_WIDTH:
-            return False
-        cheap = full_is_cheap(features, self.design.packing.outputs)
-        return cheap or self.memory.full_preconditioner
-
     @cached_property
     def _metric(self) -> StandardizedMetric:
         """A penalty's pull on the weights of an almost empty column must not swamp ‖g‖*."""
-        design, features = self.design, self.design.features
-        if features.small_variance is None:
-            return design.metric
-        ridge = design.packing.split(self.ridge)[0].abs().mean(0) / (self._scale * features.height)
+        layer, height = self.layer, self.layer.features.height
+        if layer.small_variance is None:
+            return layer.metric
+        ridge = layer.packing.split(self.ridge)[0].abs().mean(0) / (self._scale * height)
         if self.objective.penalty is not None:
-            ridge = ridge.clamp_min(_PROX_FLOOR * features.small_variance)
-        return StandardizedMetric(
-            features, design.packing, ridge.clamp_max(features.small_variance)
-        )
+            ridge = ridge.clamp_min(_PROX_FLOOR * layer.small_variance)
+        variance = layer.variance.maximum(ridge.clamp_max(layer.small_variance))
+        return StandardizedMetric(layer.mean, variance, layer.packing)
 
     @cached_property
-    def _blocks(self) -> RestrictedBlocks:
-        design, ranks = self.design, self.objective.ranks
-        estimates = self._weights, self._scale, self.ridge, self._softmax
-        return RestrictedBlocks(design.features, design.packing, design.metric, ranks, *estimates)
+    def _samples(self) -> list[Sample]:
+        """D, in units of a scale that all ranks share."""
+        return self.rows.samples(self.layer.design(self._dtype), self.rows.scale / self._scale)
 
     @cached_property
-    def _weights(self) -> Tensor:
-        """The diagonals of D, in units of a scale that all ranks share."""
-        weights = self.rows.diagonal().abs()
-        return (
-            weights
-            if self.rows.scale == self._scale
-            else weights.mul_(self.rows.scale / self._scale)
+    def _hessian(self) -> Hessian:
+        classes = None
+        if self._softmax:
+            slopes = [
+                c.slope.detach() for c in self.point.backward.live_layers if c.slope is not None
+            ]
+            classes = partial(self.rows.labels, slopes, self.gain or 1.0)
+        ridge = self.layer.packing.inward(self.ridge.abs() / self._scale)
+        return Hessian(self._samples[0].data, ridge, [(s, None) for s in self._samples], classes)
+
+    @cached_property
+    def gain(self) -> float | None:
+        """Of a softmax's logits over the layer's outputs, if it is one number."""
+        calls = self.point.backward.live_layers
+        if self.rows.probabilities is None or all(call.logits is call.output for call in calls):
+            return 1.0
+        ones = [torch.ones_like(call.logits) for call in calls]
+        slopes = vector_jacobian([c.logits for c in calls], [c.edge for c in calls], ones)
+        if any(slope is None for slope in slopes):
+            return None
+        least, most = map(
+            float, torch.cat([s.flatten() for s in slopes if s is not None]).aminmax()
         )
+        return most if least == most > 0 else None
 
-    def _around_common_shift(self, solve: Operator, ridge: Tensor, shifted: Tensor) -> Operator:
-        """Moving all classes alike meets only the ridge, which per-class blocks cannot know."""
-        # Without a ridge there is nothing to do in that direction but magnify rounding.
-        stiffness = torch.where(ridge.mean(0) > 0, shifted.mean(0), torch.inf)
+    @cached_property
+    def _restricted(self) -> Restricted:
+        return Restricted(self._hessian, self._hessian.ridge)
 
-        def split_solve(residual: Tensor) -> Tensor:
-            common = residual.mean(0)
-            result = solve(residual - common)
-            return result.sub_(result.mean(0) - common / stiffness)
+    @cached_property
+    def _sketch(self) -> Tensor | None:
+        if (matrix := self._restricted.sketch) is None:
+            return None
+        order = self.layer.packing.outward(torch.arange(len(matrix), device=matrix.device))
+        return matrix.index_select(0, order).index_select(1, order).mul_(self._scale)
 
-        return split_solve
+    def _on_parameters(self, solve: Operator) -> Operator:
+        packing, scale = self.layer.packing, self._scale  # `self` would keep its graph alive
+        return lambda residual: packing.outward(solve(packing.inward(residual))).div_(scale)
+
+    def _without_common_shift_(self, v: Tensor) -> Tensor:
+        """A shift common to all classes changes nothing; keep rounding from saying otherwise."""
+        for part in self._hessian.data.split(v) if self._softmax else ():
+            part -= part.mean(0)
+        return v

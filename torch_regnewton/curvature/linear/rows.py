@@ -12,11 +12,30 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from ...glm.design import Design
+from ...glm.sampling import Sample
+from ...glm.softmax import likeliest_labels
 from ...linalg.operator import floats, random_signs
 from ...objective.backward import Backward, Tensors
-from .memory import LinearMemory
 
 _UNEXPLAINED = 0.1  # a true softmax leaves this much to rounding only at a loss of about zero
+
+
+@dataclass(frozen=True)
+class LinearMemory:
+    """What the tuned path keeps from step to step."""
+
+    ruled_out: bool = False
+    """The closure has proved not to be a linear model."""
+    checks_passed: int = 0
+    """Steps on the present objective at which the linear structure held."""
+    softmax: bool = False
+    softmax_weight: float = 0.0
+    """The softmax's factor, if it is the same for all rows."""
+    coarse_dtypes: int = 0
+    """How many of the cheap dtypes have proved too coarse."""
+    full_preconditioner: bool = False
+    """The leading axes of the features have proved too few to precondition."""
 
 
 @dataclass(frozen=True)
@@ -32,15 +51,32 @@ class RowCurvature:
     weights: Tensor
     probabilities: Tensor | None = None
 
-    def times_(self, U: Tensor) -> Tensor:
-        if self.probabilities is not None:
-            U -= (self.probabilities * U).sum(0)
-        return U.mul_(self.weights)
+    def labels(self, slopes: list[Tensor], gain: float, rows: Tensor) -> Tensor:
+        """Of some rows of a softmax, from the slopes of each call of the layer."""
+        assert self.probabilities is not None
+        chosen = _join([slope.reshape(-1, len(self.weights)) for slope in slopes])[rows].mT
+        bends = self.weights[:, rows] * (self.scale / gain)
+        return likeliest_labels(chosen.to(bends), bends, self.probabilities[:, rows])
 
-    def diagonal(self) -> Tensor:
-        if self.probabilities is None:
-            return self.weights
-        return torch.addcmul(self.weights, self.weights, self.probabilities, value=-1)
+    def samples(self, data: Design, factor: float) -> list[Sample]:
+        """`factor` times D, for each block."""
+        sizes, weights = data.blocks.sizes, self.weights if factor == 1 else self.weights * factor
+        p = self.probabilities
+        shares = [None] * len(sizes) if p is None else p.split(sizes, 1)
+        return [_AllRows(data, *pair) for pair in zip(weights.split(sizes, 1), shares)]
+
+
+class _AllRows(Sample):
+    def __init__(self, data: Design, signed: Tensor, probabilities: Tensor | None) -> None:
+        self._signed, self._probabilities, diagonal = signed, probabilities, signed
+        if probabilities is not None:
+            diagonal = torch.addcmul(signed, signed, probabilities, value=-1)
+        super().__init__(data, diagonal.abs())
+
+    def respond_(self, moves: Tensor) -> Tensor:
+        if self._probabilities is not None:
+            moves -= (self._probabilities * moves).sum(0)
+        return moves.mul_(self._signed)
 
 
 def _rows_of(factors: Tensor, logits: Tensor | None, dtype: torch.dtype) -> RowCurvature:

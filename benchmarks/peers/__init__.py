@@ -1,0 +1,1 @@
+"""Other libraries' solvers, each set up at its best."""

@@ -1,0 +1,178 @@
+"""Each family beside the closure that it was read from."""
+
+from dataclasses import dataclass
+
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import F64, closure_for, curvature_for, flat, gradient_norm, linear
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.linear_model import Lasso, PoissonRegressor
+
+from torch_regnewton import L1, RegNewton
+from torch_regnewton.engines.glm import engine
+from torch_regnewton.engines.glm.recognition import recognize
+from torch_regnewton.glm.design import Blocks
+from torch_regnewton.glm.families import FAMILIES
+from torch_regnewton.glm.family import Entrywise
+from torch_regnewton.glm.hessian import SampledHessian
+from torch_regnewton.glm.sampling import Sampler, Sampling
+
+# Each with its family, from outputs z, real targets t and weights w.
+LOSSES = {
+    "cross-entropy": ("softmax", lambda z, t, w: F.cross_entropy(z, t.argmax(1))),
+    "labels": ("logistic", lambda z, t, w: F.binary_cross_entropy_with_logits(z, (t > 0).to(t), w)),
+    "counts": ("poisson", lambda z, t, w: F.poisson_nll_loss(z, t.exp().round())),
+    "exposure": ("poisson", lambda z, t, w: F.poisson_nll_loss(z + w.log(), t.exp().round())),
+    "mse": ("squares", lambda z, t, w: F.mse_loss(z, t, reduction="sum")),
+    "weighted mse": ("squares", lambda z, t, w: (w * F.mse_loss(z, t, reduction="none")).mean()),
+    "huber": ("huber", lambda z, t, w: F.huber_loss(z, t, delta=0.7)),
+    "smooth L1": ("huber", lambda z, t, w: F.smooth_l1_loss(z, t, beta=0.4)),
+    "squares by hand": ("autograd", lambda z, t, w: (w * (z - t) ** 2).mean()),
+    "in place": ("autograd", lambda z, t, w: z.mul_(2).sub_(t).cosh().mean()),
+    "gamma": ("autograd", lambda z, t, w: (z + t.exp() / z.exp()).mean() - 5),
+    "soft labels": ("autograd", lambda z, t, w: F.binary_cross_entropy_with_logits(z, t.sigmoid())),
+}
+
+
+def problem(name, rows=80, width=5, outputs=3, dtype=F64, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    X, noise, w = (
+        torch.randn(rows, n, generator=generator, dtype=F64).to(dtype)
+        for n in (width, outputs, outputs)
+    )
+    t, w, model = (X[:, :1] + noise) / 2, w.abs() + 0.1, linear(width, outputs, dtype)
+    return model, lambda: LOSSES[name][1](model(X), t, w) + model.weight.square().sum() / 200
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The families of the problems that have gone to the solver."""
+    names, solver = [], engine.GlmSolver
+    spy = lambda found, *rest: names.append(found.families[0].name) or solver(found, *rest)  # noqa: E731
+    monkeypatch.setattr(engine, "GlmSolver", spy)
+    return names
+
+
+@given(st.sampled_from(sorted(LOSSES)), st.integers(8, 40), st.integers(1, 4), st.integers(0, 99))
+def test_what_is_read_at_one_point_holds_at_another(name, rows, outputs, seed):
+    model, loss = problem(name, rows, 3, max(outputs, 1 + (name == "cross-entropy")), seed=seed)
+    parameters, first = list(model.parameters()), loss().item()
+    found = recognize(curvature_for(loss, parameters))
+    glm, x = found.problem, found.inward(flat(model))
+    assert glm.families[0].name == LOSSES[name][0]
+
+    step = torch.randn(len(x), dtype=F64, generator=torch.Generator().manual_seed(seed)) / 3
+    start = glm.read(x, found.margins)
+    end = glm.read(x, found.margins, step, glm.moves(step), 1.0)
+    torch.nn.utils.vector_to_parameters(x + step, parameters)
+    gradient = torch.cat(
+        [g.flatten() for g in torch.autograd.grad(loss(), parameters, create_graph=True)]
+    )
+    product = flat(torch.autograd.grad(gradient @ step, parameters))
+    expected = loss().item() - first, (gradient @ step).item(), float(product @ step)
+    seen = end.value - start.value, end.slope, end.bend
+    assert [found.unit * value for value in seen] == pytest.approx(expected, rel=1e-7)
+
+    margins = [m + move for m, move in zip(found.margins, glm.moves(step))]
+    sampler = Sampler(glm.data, 1 / glm.data.blocks.scale)
+    G = SampledHessian(glm, margins, [], sampler, Sampling(1e9, 0, 0))
+    torch.testing.assert_close(found.unit * glm.slope(x + step, G.loss_gradient), gradient.detach())
+    torch.testing.assert_close(found.unit * G(step), product)
+    torch.testing.assert_close(found.unit * G.dense(x) @ step, product)
+
+
+@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("shape", [(80, 5, 3), (3000, 70, 2)])
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_one_step_comes_near_the_minimum(name, shape, dtype, solved):
+    model, loss = problem(name, *shape, dtype)
+    for p in model.parameters():  # where all families look most alike
+        torch.nn.init.zeros_(p)
+    optimizer = RegNewton(model.parameters(), minibatch=False)
+    optimizer.step(closure_for(optimizer, loss))
+    first = optimizer.report
+    assert solved == [LOSSES[name][0]] and first.closure_calls == 2 + (solved == ["autograd"])
+    twin, own = problem(name, *shape)
+    best = RegNewton(twin.parameters(), tuned=False, curvature="hessian").minimize(own).loss
+    assert first.loss == pytest.approx(best, rel=1e-4 if dtype == torch.float32 else 2e-6)
+    assert optimizer.minimize(loss).converged
+
+
+def test_fits_agree_with_scikit_learn(solved):
+    X = torch.randn(300, 8, dtype=F64) * 2 + 1
+    counts = torch.poisson((X[:, 0] / 3).exp())
+    for reference, group, loss in [
+        (PoissonRegressor(alpha=0.1, tol=1e-12), {"weight_decay": 0.1}, F.poisson_nll_loss),
+        (Lasso(alpha=0.1, tol=1e-12), {"prox": L1(0.2)}, F.mse_loss),
+    ]:
+        model = linear(8, 1)
+        optimizer = RegNewton([{"params": [model.weight], **group}, {"params": [model.bias]}])
+        optimizer.minimize(lambda: loss(model(X)[:, 0], counts))  # noqa: B023
+        reference.fit(X.numpy(), counts.numpy())
+        assert flat(model).tolist() == pytest.approx(
+            [*reference.coef_, reference.intercept_], abs=1e-6
+        )
+    assert set(solved) == {"poisson", "squares"}
+
+
+def test_huber_on_prices_takes_few_closure_calls():
+    X = torch.randn(600, 30, dtype=F64)
+    prices, model, reports = 3e5 + 5e4 * (X[:, :1] + torch.randn(600, 1)), linear(30, 1), []
+    loss = lambda: F.huber_loss(model(X), prices)  # noqa: E731
+    assert RegNewton(model.parameters(), logger=reports.append).minimize(loss).converged
+    assert sum(report.closure_calls for report in reports) < 100
+    assert gradient_norm(loss, model.parameters()) < 1e-6
+
+
+@pytest.mark.parametrize("written", ["chunks", "product and sum", "noise"])
+def test_a_loss_is_repeated_as_it_was_written(written, solved):
+    X, t, model = torch.randn(90, 4, dtype=F64), torch.randn(90, 2, dtype=F64), linear(4, 2)
+
+    def closure():
+        optimizer.zero_grad()
+        for rows, targets in zip(*(part.chunk(3 if written == "chunks" else 1) for part in (X, t))):
+            z = rows @ model.weight.T + model.bias if written == "product and sum" else model(rows)
+            noise = torch.randn_like(z) if written == "noise" else 0
+            (z + noise - targets).cosh().sum().backward()
+
+    optimizer = RegNewton(model.parameters(), minibatch=False)
+    optimizer.step(closure)
+    assert solved == ([] if written == "noise" else ["autograd"])
+    assert written == "noise" or optimizer.report.grad_norm < 1e-2
+
+
+@pytest.mark.parametrize("name", ["cross-entropy", "labels", "huber"])
+def test_a_fit_sets_up_its_features_once(name, monkeypatch):
+    set_ups, moments = [], Blocks._moments
+    monkeypatch.setattr(Blocks, "_moments", lambda self: set_ups.append(self) or moments(self))
+    model, loss = problem(name, 2000, 150, 9, torch.float32)
+    assert RegNewton(model.parameters()).minimize(loss).converged
+    assert len(set_ups) == 1 and len(set_ups[0].axes) <= 2  # the leading axes, and all of them
+
+
+@dataclass(frozen=True)
+class SoftMargin(Entrywise):
+    name = "soft margin"
+
+    @classmethod
+    def guess(cls, seen):
+        if loss := seen.naming(F.soft_margin_loss):
+            return cls(torch.ones_like(loss.target), loss.target), loss.input
+
+    def formulas(self, m):
+        wrong = (-self.targets * m).sigmoid()
+        return F.softplus(-self.targets * m), -self.targets * wrong, wrong * (1 - wrong)
+
+
+def test_a_new_family_is_chosen(solved):
+    X, model = torch.randn(100, 6, dtype=F64), linear(6, 1)
+    signs = (X[:, :1] + torch.randn(100, 1)).sign()
+    loss = lambda: F.soft_margin_loss(model(X), signs)  # noqa: E731
+    FAMILIES.insert(0, SoftMargin)
+    try:
+        assert RegNewton(model.parameters()).minimize(loss).converged
+    finally:
+        FAMILIES.remove(SoftMargin)
+    assert set(solved) == {"soft margin"} and gradient_norm(loss, model.parameters()) < 1e-12

@@ -1,0 +1,1 @@
+"""Steps that are not the method's own, for places where the Hessian is no guide."""

@@ -1,0 +1,1 @@
+"""A generalized linear model inside a closure, solved without it."""

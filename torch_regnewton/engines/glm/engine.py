@@ -1,0 +1,116 @@
+"""Solve the generalized linear model that is seen in a closure, and call that only to confirm."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+from ...glm.solver import GlmSolver, Iteration, Tuning
+from ...iteration.adaptive import SearchState
+from ...iteration.context import Outcome
+from ...iteration.damping import H_for_damping
+from ...iteration.precision import loss_noise, negligible_change
+from ...linalg.operator import NonFiniteCurvature
+from ..protocol import Declined, Engine, Moved
+from .recognition import recognize
+
+# Relative gaps at which a step ends and reports: an answer to use, and then nearly every digit.
+# The last digits and the verdict are left to Newton steps on the closure itself.
+_FLOAT32_GOALS, _FLOAT64_GOALS = (4e-5, 1e-8), (4e-7, 1e-11)
+_ITERATIONS, _MOST_STEPS = 15, 6  # a fit that needs more is held back by float32 or by the sample
+_MISS = 0.02  # of the forecast gain
+_HARMLESS = 1e-3  # of the curvature: a damping that costs the exact steps nothing
+_REFUTED = "the closure has not confirmed what its derivatives suggested"
+_DONE = "it has done its part, and the last digits are left to steps on the closure itself"
+_VANISHED = 1e-8  # of the mean loss: separable classes without a penalty have no minimum
+
+
+@dataclass(frozen=True)
+class GlmState:
+    refuted: bool = False
+    """The closure has proved to be another loss than was recognized."""
+    gap: float = math.inf
+    steps: int = 0
+    tuning: Tuning = field(default_factory=Tuning)
+    cause: str | None = None
+    """Why this objective was not recognized."""
+
+
+class Glm(Engine[GlmState]):
+    name = "glm"
+    State = GlmState
+
+    def obstacle(self) -> str | None:
+        step, request = self.step, self.step.task.request
+        if not request.is_auto:
+            return request.obstacle
+        if not request.tuned:
+            return "tuned=False, low_memory and solver='dense' rule out looking for layers"
+        if step.linear() is None:
+            return "the loss is no sum over the rows of one linear layer on fixed inputs"
+        jump = step.context.loss_jump
+        if step.outcome is None and (jump is None or abs(jump) > negligible_change(step.point)):
+            self.state = GlmState(self.state.refuted)
+        if self.state.refuted:
+            return _REFUTED
+        if not step.is_settled:
+            return "a step on what may be a batch, or one that lr scales, is a single iteration"
+        if self._goal is None or self.state.steps >= _MOST_STEPS:
+            return self.state.cause or _DONE
+        return None
+
+    def run(self) -> Moved | Declined:
+        step, objective, point = self.step, self.step.objective, self.step.point
+        curvature, state = step.linear(), self.state
+        assert curvature is not None
+        objective.expect_products(True)
+        if isinstance(found := recognize(curvature), str):
+            self.state = replace(state, gap=0.0, cause=found)
+            return Declined(found)
+        solver = GlmSolver(found.problem, found.inward(point.x), found.margins, state.tuning)
+        level = point.loss / found.unit - solver.reading.value
+        if abs(level) > _MISS * abs(
+            solver.reading.value
+        ):  # gaps are relative to the closure's loss
+            solver.aim_at(replace(found.problem, constant=level))
+        last, forecast, gap = self._iterate(solver)
+        target, tuning, unit = found.outward(solver.x, point.x), solver.tuning, found.unit
+        forecast *= unit
+        if last is None or not loss_noise(point) < forecast < math.inf:
+            self.state = replace(state, gap=0.0)  # it could only add float32's rounding
+            return Declined(_DONE)
+        del solver, found  # before the closure needs the memory
+        end, noise = objective.evaluate(target), negligible_change(point)
+        gain = point.loss - end.loss if end.finite else -math.inf
+        if gain < forecast / 2 - noise:
+            objective.move_to(point.x)
+            self.state = replace(state, refuted=True)
+            return Declined(_REFUTED)
+        refuted = abs(gain - forecast) > _MISS * forecast + noise
+        self.state = GlmState(refuted, gap, state.steps + 1, tuning)
+        H, damping, bend = (value * unit for value in (last.H, last.damping, last.bend))
+        # Near a minimum, a first guess of H would let rounding move x along flat directions.
+        slope, stiffness = curvature.metric().dual_norm(end.subgradient) or 1.0, max(bend, damping)
+        harmless, cubic = _HARMLESS * stiffness, step.adaptive.rule.cubic
+        step.method = SearchState(H_for_damping(harmless, slope, slope / stiffness, cubic))
+        return Moved(Outcome(end, None, H, damping, last.trials, bend, curvature.name))
+
+    @property
+    def _goal(self) -> float | None:
+        goals = _FLOAT64_GOALS if self.step.point.eps < 1e-10 else _FLOAT32_GOALS
+        return next((goal for goal in goals if goal < self.state.gap), None)
+
+    def _iterate(self, solver: GlmSolver) -> tuple[Iteration | None, float, float]:
+        """The last iteration, the gain of all, and the gap that they leave."""
+        goal, last, gain = self._goal or 0.0, None, 0.0
+        vanished = _VANISHED * min(solver.problem.data.blocks.height, abs(solver.reading.value))
+        with suppress(NonFiniteCurvature):  # out of float32's range; exact steps have more
+            for last in islice(solver.iterations(goal), _ITERATIONS):
+                self.step.objective.hvps += last.products
+                gain += last.gain
+                if abs(solver.reading.value) <= vanished or not last.gain:
+                    return last, gain, 0.0
+                if last.gap <= goal:
+                    break
+            return last, gain, last.gap if last else 0.0
+        return last, gain, 0.0

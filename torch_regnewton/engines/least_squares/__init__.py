@@ -1,0 +1,1 @@
+"""Gauss-Newton iterations on a sum of squares."""

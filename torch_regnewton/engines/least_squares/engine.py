@@ -1,0 +1,158 @@
+"""When a loss gets Gauss-Newton iterations, and in how many directions."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ...curvature.gauss_newton.assembly import Plan
+from ...curvature.gauss_newton.curvature import GaussNewtonCurvature
+from ...curvature.gauss_newton.linearization import Linearization, NotSquares, require_squares
+from ...curvature.hessian import HessianCurvature
+from ...iteration.adaptive import SearchState
+from ...iteration.context import Outcome
+from ...iteration.learning_rate import has_lr, scale_by_lr
+from ...iteration.model import MAX_AUTO_DENSE_SIZE
+from ...objective.call import is_out_of_memory
+from ...objective.caller import Recording
+from ..protocol import Declined, Engine, Moved, Terms, Then
+from ..schedule import log_gain
+from ..step import CALLS_IN_A_STEP
+from .marquardt import marquardt_iteration
+
+_FIRST_WAIT = 6  # iterations' cost: a turn in vain then adds at most half to the run so far
+_TRIAL, _LONG_TRIAL = 3, 8  # iterations
+_FAST = 0.01  # of the loss, for each iteration
+_FIRST_DIRECTIONS = 768  # on a network these gain almost as much as an exact step, until late
+_CRAWL, _PATIENCE = 0.15, 3  # a gain, and how many iterations below it call for more directions
+_OMITTED = 100  # times the damping: weaker directions would hardly move
+_MOST_DIRECTIONS = 2**16  # more than memory allows
+_COARSE = 1e-6  # rounding error, at which J is no better than secant curvature
+
+
+@dataclass(frozen=True)
+class SquaresState:
+    ruled_out: str | None = None
+    """Why, if the loss has proved unsuitable."""
+    cost: float | None = None
+    """Of an iteration, in closure calls. None before the first look."""
+    favoured: bool = False
+    """A curve or a differential equation, on which other curvature seldom does as well."""
+    directions: int = _FIRST_DIRECTIONS
+    crawled: int = 0
+    """Slow iterations in a row that more directions might have helped."""
+    damping: float | None = None
+    scales: Tensor | None = None
+    plan: Plan | None = None
+
+    def widened(self, slow: bool) -> "SquaresState":
+        if slow and self.crawled + 1 >= _PATIENCE:
+            return replace(self, directions=min(_MOST_DIRECTIONS, 2 * self.directions), crawled=0)
+        return replace(self, crawled=self.crawled + 1 if slow else 0)
+
+
+class LeastSquares(Engine[SquaresState]):
+    name = "least squares"
+    State = SquaresState
+    _model: Linearization | None = None
+    _spent = 0.0
+
+    def recording(self, usual: Recording) -> Recording | None:
+        turn = self.step.run.choice.turns.get(self.name)
+        if self.state.ruled_out or turn is None or turn.wait > 0 or usual.watch_layers:
+            return None
+        return replace(usual, on_demand=True, residuals=True)
+
+    def obstacle(self) -> str | None:
+        if reason := self.state.ruled_out or self._obstacle_of_options():
+            return reason
+        if self.state.cost is None:
+            self._rule_out_on_failure(self._first_look)
+        return self.state.ruled_out
+
+    def terms(self) -> Terms | None:
+        if (cost := self.state.cost) is None:
+            return None
+        if self._is_asked_for:
+            return Terms(0.0, _LONG_TRIAL * cost, 3 / 4, enough=-math.inf)
+        if self.state.favoured:
+            return Terms(0.0, _LONG_TRIAL * cost, 1 / _LONG_TRIAL, enough=_FAST / cost)
+        return Terms(_FIRST_WAIT * cost, _TRIAL * cost)
+
+    def run(self) -> Moved | Declined:
+        self.step.use_tape()
+        result = self._rule_out_on_failure(self._iteration)
+        return result or Declined(self.state.ruled_out or "its steps gain nothing")
+
+    @property
+    def _is_asked_for(self) -> bool:
+        return self.step.task.request.name == GaussNewtonCurvature.name
+
+    def _obstacle_of_options(self) -> str | None:
+        step, objective = self.step, self.step.objective
+        if self._is_asked_for:
+            free = step.adaptive.chooses_freely(step.task.geometry, step.task.solver)
+            if not free or len(step.point.x) <= MAX_AUTO_DENSE_SIZE:
+                return "the options, or so few parameters, call for Newton's own search"
+        elif not step.task.request.is_auto:
+            return step.task.request.obstacle
+        if step.linear() is not None:
+            return "exact steps are cheap for one linear layer"
+        if objective.penalty is not None:
+            return "it takes no prox"
+        if objective.traits.differenced or not objective.recording.keep_graph:
+            return "it needs the closure's graph, which low_memory or differences do not leave"
+        return None if step.point.eps < _COARSE else "half precision is too coarse for a Jacobian"
+
+    def _rule_out_on_failure(self, attempt: Callable[[], Moved | None]) -> Moved | None:
+        objective = self.step.objective
+        try:
+            with objective.keeping_residuals():
+                return attempt()
+        except NotSquares as error:
+            self.state = SquaresState(str(error))
+        except (RuntimeError, MemoryError) as error:
+            if objective.ranks.group is not None or not is_out_of_memory(error):
+                raise
+            self.state = SquaresState("its matrices did not fit in memory")
+        return None
+
+    def _linearized(self) -> Linearization:
+        directions = math.inf if self._is_asked_for else self.state.directions
+        return Linearization(self.step.objective, self.step.point, directions)
+
+    def _first_look(self) -> None:
+        objective, point = self.step.objective, self.step.point
+        require_squares(objective, point)
+        model = self._linearized()
+        favoured = (
+            self._is_asked_for or model.has_derivatives or len(point.x) <= MAX_AUTO_DENSE_SIZE
+        )
+        self.state = SquaresState(None, model.form.cost, favoured)
+        self._model = model if favoured else None
+        if favoured and objective.traits.custom_functions:
+            HessianCurvature(objective, point).audit_gradient()
+
+    def _iteration(self) -> Moved | None:
+        step, objective, state = self.step, self.step.objective, self.state
+        model, self._model = self._model or self._linearized(), None
+        if not model.differentiate(state.plan, state.scales):
+            if self._is_asked_for:
+                raise NotSquares("the Jacobian has failed its check")
+            return None
+        state = replace(state, plan=model.plan, scales=model.scales, cost=model.form.cost)
+        done = marquardt_iteration(objective, model, state.damping, step.adaptive.rule.cubic)
+        if done is None:
+            self.state = replace(state, damping=None, crawled=_PATIENCE).widened(model.omitted > 0)
+            return None
+        slow = log_gain(step.point, done.point) < _CRAWL
+        narrow = model.omitted > _OMITTED * done.damping
+        self.state = replace(state, damping=done.next_damping).widened(narrow and slow)
+        # Near a minimum, a first guess of H would let rounding move x along flat directions.
+        step.method = SearchState(done.H)
+        end, name = scale_by_lr(objective, step.point, done.point), GaussNewtonCurvature.name
+        self._spent += model.form.cost
+        over = self._spent >= CALLS_IN_A_STEP or step.task.brief or has_lr(objective)
+        outcome = Outcome(end, None, done.H, done.damping, done.trials, curvature=name)
+        return Moved(outcome, Then.END if over else Then.AGAIN, model.form.cost)

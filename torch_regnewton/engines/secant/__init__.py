@@ -1,0 +1,1 @@
+"""Cheap iterations on curvature that is learned from gradients."""

@@ -1,0 +1,50 @@
+"""Everything that one step hands to the next."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..curvature.choice import CurvatureState
+from ..iteration.precision import Fingerprint, RunHistory
+from ..monitor.report import StepReport
+from ..objective.traits import ClosureTraits
+
+
+@dataclass(frozen=True)
+class Turn:
+    """Where an engine stands that takes turns with those below it in the table."""
+
+    wait: float = 0.0
+    """Closure calls that those have left before its next turn."""
+    lead: int = 0
+    """1 if it won its last trial. Otherwise minus the trials that it has lost in a row."""
+    rival_rate: float = math.inf
+    """What the others last gained of the loss's logarithm, for each closure call."""
+    gain: float = 0.0
+    cost: float = 0.0
+    """Of the present trial."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    engine: str | None = None
+    """The last that has run."""
+    declined: dict[str, str] = field(default_factory=dict)
+    """Why each other one did not, when it was last asked."""
+    turns: dict[str, Turn] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class RunState:
+    report: StepReport | None = None
+    method: Any = None
+    """The state of the optimizer's own method; None before it has any."""
+    curvature: CurvatureState = field(default_factory=CurvatureState)
+    closure: ClosureTraits = field(default_factory=ClosureTraits)
+    history: RunHistory = field(default_factory=RunHistory)
+    fingerprint: Fingerprint | None = None
+    rest: str | None = None
+    """The status that holds until the objective or the parameters change."""
+    engines: dict[str, Any] = field(default_factory=dict)
+    """The state of each that has any, by its name."""
+    choice: Choice = field(default_factory=Choice)

@@ -1,0 +1,1 @@
+"""Generalized linear models on fixed features. Nothing here knows of a closure."""

@@ -1,0 +1,123 @@
+"""One block's part of XᵀDX, from a sample of its rows.
+
+Most rows have little curvature. Each is kept with a chance in proportion to its own, and scaled up
+by the inverse, as when a graph is sparsified (Spielman and Srivastava 2011).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .design import Design
+
+_NOISE_SHIFT = 37  # a prime, so that each pass meets the noise in another place
+_NOISE_SHIFTS = 64
+_SMALL = 2e6  # work of a product, below which drawing a sample costs more than it saves
+_SMALL_ON_DEVICE = 1e9  # a GPU is through that much before the next fifty launches are made
+_ROW_GAIN = 3  # on the rate: beside a pass over all of X, a product with some rows is cheap
+_DRIFT = 30.0  # of one column's precision against another's, as a sweep weakens the ridge
+_EVEN = 3.0  # times the mean: if no row of a sample has more leverage, all count alike
+READING = 12  # multiplications, for each entry of X: a thin product is no faster than that
+MAX_BLOCK_WIDTH = 48
+"""Up to this many features, each output can afford a matrix of its own."""
+
+
+class Sample:
+    """Rows with D = diag(weights). A subclass may add couplings, and keep only its diagonal."""
+
+    by_rows = True
+    """It has a `matrix`, and its weights have the shape (outputs, rows)."""
+
+    def __init__(self, data: Design, weights: Tensor) -> None:
+        self.data, self.weights = data, weights
+
+    def respond_(self, moves: Tensor) -> Tensor:
+        """D times a change of the outputs."""
+        return moves.mul_(self.weights)
+
+    def times(self, X: Tensor, v: Tensor) -> Tensor:
+        return self.data.pull(X, self.respond_(self.data.logits(X, v)))
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """For each output, Σ weight·x and Σ weight."""
+        return self.data.blocks.combine(X, self.weights), self.weights.sum(1)
+
+    def matrix(self, X: Tensor) -> Tensor:
+        rows = F.pad(X, (0, 1), value=1) if self.data.has_bias else X
+        if len(self.weights) == 1:
+            return (rows.mT * self.weights) @ rows
+        outputs, wide = len(self.weights), rows.shape[1]
+        matrix = self._couplings(rows).view(outputs, wide, outputs, wide)
+        blocks = (rows.mT * self.weights[:, None]) @ rows
+        matrix.diagonal(dim1=0, dim2=2).copy_(blocks.permute(1, 2, 0))
+        places = torch.arange(outputs * wide, device=X.device).view(outputs, wide)
+        order = self.data.join(places[:, : X.shape[1]], places[:, X.shape[1] :])
+        return matrix.view(len(order), -1)[order][:, order]
+
+    def _couplings(self, rows: Tensor) -> Tensor:
+        """The matrix by outputs, of which only the blocks off the diagonal count."""
+        return rows.new_zeros(2 * [len(self.weights) * rows.shape[1]])
+
+
+@dataclass(frozen=True)
+class Sampling:
+    rate: float
+    """A term of curvature is kept with the chance rate·term·(its row's leverage), or surely."""
+    draw: int
+    """Picks the random numbers."""
+    last_gain: float
+    """Relative, up to 1. While it is large, steps meet curvature that is not there yet."""
+
+
+class Sampler:
+    """What sampling needs of the data, worked out once."""
+
+    def __init__(self, data: Design, precision: Tensor) -> None:
+        """`precision` is about the inverse of the Hessian's diagonal, for each column."""
+        self.data, blocks = data, data.blocks
+        self._precision = precision
+        self.row_cost = data.outputs + READING
+        small = _SMALL if blocks.like.is_cpu else _SMALL_ON_DEVICE
+        self.takes_all = blocks.is_sparse or blocks.height * blocks.width * self.row_cost < small
+
+    def suits(self, precision: Tensor) -> bool:
+        """Whether the columns still weigh about as they did against each other."""
+        if self.takes_all:
+            return True
+        least, most = (precision / self._precision).aminmax()
+        return bool(most <= _DRIFT * least)
+
+    def rates(self, number: int, sampling: Sampling, by_rows: bool = True) -> Tensor:
+        """For each row of a block, the chance of a term over its size."""
+        return self._leverages[number] * (sampling.rate * (_ROW_GAIN if by_rows else 1))
+
+    def noise(self, sampling: Sampling) -> Tensor:
+        """Uniform, and longer than any block by the number of outputs."""
+        return self._noise[sampling.draw % _NOISE_SHIFTS * _NOISE_SHIFT :]
+
+    def draw(self, chances: Tensor, sampling: Sampling) -> Tensor | None:
+        """The rows that are kept; None for all, where a copy would cost more than it saves."""
+        (rows,) = (self.noise(sampling)[: len(chances)] + chances).floor_().nonzero(as_tuple=True)
+        return None if 2 * len(rows) > len(chances) else rows
+
+    @cached_property
+    def _leverages(self) -> list[Tensor]:
+        """Relative to their mean. Half is shared out evenly, since they are only estimates."""
+        blocks = self.data.blocks
+        typical = blocks.spread.to(self._precision) @ self._precision
+        if typical.max() <= _EVEN * typical.mean():
+            return [typical.new_ones(size) for size in blocks.sizes]
+        sizes = blocks.leverages(self._precision)
+        mean = torch.stack([size.sum() for size in sizes]).sum() / sum(blocks.sizes)
+        return [size.div_(2 * mean).nan_to_num_(0.5).add_(0.5) for size in sizes]
+
+    @cached_property
+    def _noise(self) -> Tensor:
+        blocks = self.data.blocks
+        size = max(blocks.sizes) + self.data.outputs
+        generator = torch.Generator(blocks.like.device).manual_seed(0)
+        noise = blocks.like.new_empty(size + _NOISE_SHIFT * _NOISE_SHIFTS)
+        return noise.uniform_(0, 1 - 1e-6, generator=generator)

@@ -1,1 +1,0 @@
-"""Steps for an objective that changes from one step to the next."""
