@@ -125,3 +125,11 @@ def test_kronecker_metric_is_exact_for_one_layer_and_saves_products(monkeypatch)
         return sum(report.hvps for report in reports)
 
     assert products("auto") < products("euclidean") / 3
+
+
+def test_steps_bend_to_follow_a_curved_valley():
+    x = torch.tensor([-1.0, 1, 1, 1, 1], dtype=torch.float64, requires_grad=True)
+    report = RegNewton([x], curvature="gauss-newton").minimize(
+        lambda: (x[0] - 1) ** 2 / 4 + 100 * (x[1:] - 2 * x[:-1] ** 2 + 1).square().sum()
+    )
+    assert report.converged and report.step < 300  # straight steps need over 800

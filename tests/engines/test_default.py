@@ -314,3 +314,9 @@ def test_a_secant_step_that_jumps_over_a_narrow_well_is_rejected(method):
     optimizer = method([x], curvature="secant", minibatch=False)
     (report,) = take_steps(optimizer, lambda: 100 - (-((x - 9.95) / 0.1).square().sum()).exp(), 1)
     assert report.loss == pytest.approx(99, abs=1e-6)
+
+
+def test_lr_never_scales_a_path_of_iterations_to_a_higher_loss():
+    parameters, loss = zoo.autoencoder()
+    reports = take_steps(RegNewton(parameters, lr=0.7, minibatch=False), loss, 12)
+    assert all(after.loss < before.loss for before, after in itertools.pairwise(reports))

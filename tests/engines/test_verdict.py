@@ -179,3 +179,17 @@ def test_a_method_that_halts_in_a_blind_norm_is_not_taken_at_its_word(method, se
     with warnings.catch_warnings(action="ignore", category=rn.RegNewtonWarning):
         report = method([x], geometry=blind, search=search).minimize(lambda: (x - 2).cosh().sum())
     assert report.status == ("converged" if (x - 2).abs().max() < 1e-6 else "stalled")
+
+
+def test_a_valley_far_longer_than_x_is_followed_to_its_end():
+    """A column like a city's latitudes, in a layer that the optimizer cannot see."""
+    torch.manual_seed(26)
+    Z = torch.randn(500, 40).double()
+    targets, columns = (Z[:, 0] + Z[:, -1] + torch.randn(500)).float(), Z.clone()
+    columns[:, -1] = 40 + Z[:, -1] * 40 / 3e4
+    columns, w, b = columns.float(), *(torch.zeros(n, requires_grad=True) for n in (40, ()))
+    with warnings.catch_warnings(action="ignore"):
+        report = rn.RegNewton([w, b]).minimize(
+            lambda: ((columns * w).sum(1) + b - targets).cosh().mean()
+        )
+    assert report.loss < 1.6 or not report.converged  # it is 2.7 without the last column

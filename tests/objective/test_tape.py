@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from helpers import classification, closure_for, flat, gradient_norm, linear, network, take_steps
 from torch import nn
 
-from torch_regnewton import RegNewton
+from torch_regnewton import Box, RegNewton
 from torch_regnewton.objective.tape import Tape
 
 X, y = classification(200)
@@ -24,10 +24,6 @@ def multi_label(logits, labels):
     return F.binary_cross_entropy_with_logits(5 * logits, F.one_hot(labels).to(logits))
 
 
-def nonconvex(logits, labels):
-    return multi_label(logits, labels) + (3 * logits).cos().mean() / 3
-
-
 @pytest.mark.parametrize("criterion", [F.cross_entropy, multi_label])
 def test_a_convex_head_needs_no_tape_to_spare_the_backbone(method, backbone, criterion):
     head = linear()
@@ -37,12 +33,15 @@ def test_a_convex_head_needs_no_tape_to_spare_the_backbone(method, backbone, cri
 
 
 @pytest.mark.parametrize("backward", [False, True])
-@pytest.mark.parametrize(("build", "criterion"), [(linear, nonconvex), (network, F.cross_entropy)])
+@pytest.mark.parametrize(
+    ("build", "criterion", "prox", "saving"),
+    [(linear, multi_label, Box(-0.5, 0.5), 2), (network, F.cross_entropy, None, 3)],
+)
 def test_a_fit_runs_the_backbone_a_few_times_and_ends_as_on_its_features(
-    method, backbone, build, criterion, backward
+    method, backbone, build, criterion, prox, saving, backward
 ):
     head, twin, features, reports = build(), build(), backbone(X), []
-    optimizer = method(head.parameters(), weight_decay=0.01, logger=reports.append)
+    optimizer = method(head.parameters(), weight_decay=0.01, prox=prox, logger=reports.append)
 
     def loss():
         return criterion(head(backbone(X)), y)
@@ -50,10 +49,10 @@ def test_a_fit_runs_the_backbone_a_few_times_and_ends_as_on_its_features(
     optimizer.minimize(closure_for(optimizer, loss) if backward else loss, gtol=1e-7)
     assert len(backbone.runs) - 1 == sum(report.closure_calls for report in reports)
     direct = []
-    best = method(twin.parameters(), weight_decay=0.01, logger=direct.append).minimize(
+    best = method(twin.parameters(), weight_decay=0.01, prox=prox, logger=direct.append).minimize(
         lambda: criterion(twin(features), y), gtol=1e-7
     )
-    assert len(backbone.runs) - 1 <= sum(report.closure_calls for report in direct) / 3
+    assert len(backbone.runs) - 1 <= sum(report.closure_calls for report in direct) / saving
     assert reports[-1].loss == pytest.approx(best.loss, abs=1e-8)
 
 

@@ -8,7 +8,6 @@ promises, also much further away, is then tried on the closure.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any
 
 import torch
@@ -86,13 +85,9 @@ def second_opinion(context: StepContext, point: Point) -> Opinion:
     )
     solved = _leaves_little(model.regularized(damping), damping, sizes, point)
     damping = _least_useful_damping(model, damping, flat_slope)
-    stretched = _stretched(model, model.regularized(damping), flat_slope)
-    longest = [*stretched, model.regularized(damping)]
-    solved &= max(_slope_gain(model, step, flat_slope) for step in longest) <= _allowed(
-        sizes, point
-    )
+    solved &= _slope_gain(model, model.regularized(damping), flat_slope) <= _allowed(sizes, point)
     solved |= context.history.has_vanished(point, point)
-    for step in chain(stretched, _ever_shorter(model, damping)) if objective.closure else ():
+    for step in _ever_shorter(model, damping) if objective.closure else ():
         if -step.change <= sizes.negligible:
             break
         new = objective.evaluate(step.target)
@@ -167,24 +162,6 @@ def _least_useful_damping(model: QuadraticModel, damping: float, flat_slope: flo
         if longer > 2 * max(gain, 0):
             gain, least = longer, damping / _STRIDE**decades
     return least
-
-
-def _stretched(model: QuadraticModel, step: Step, flat_slope: float) -> list[Step]:
-    """A longer multiple of the step, if its own product shows less curvature than the solver saw.
-
-    A solver's least eigenvalue carries the rounding error of the largest.
-    """
-    point = model.point
-    drop = -float(point.gradient @ step.vector)
-    if model.context.objective.penalty is not None or not drop > flat_slope * step.norm:
-        return []
-    product = model.times(step.vector)
-    bend = float(step.vector @ product)
-    if not 0 < 2 * bend < drop:
-        return []
-    t = drop / bend
-    s = t * step.vector
-    return [Step(point.x + s, s, t * product, t * step.norm, 0.0, -t * drop / 2, math.nan)]
 
 
 def _ever_shorter(model: QuadraticModel, damping: float) -> Iterator[Step]:

@@ -7,7 +7,6 @@ from typing import Any
 from ..iteration.context import Outcome
 from ..iteration.learning_rate import has_lr
 from ..objective.caller import Group, Recording
-from ..objective.point import Point
 from ..objective.watch import Needs
 from . import schedule
 from .closure_free import ClosureFree, ClosureFreeState
@@ -84,9 +83,6 @@ class Selection:
     def observe(self, outcome: Outcome) -> None:
         for engine in self._engines:
             engine.observe(outcome)
-
-    def sees_a_way_on(self, point: Point) -> bool:
-        return any(engine.sees_a_way_on(point) for engine in self._engines)
 
     @property
     def states(self) -> dict[str, Any]:

@@ -137,17 +137,15 @@ def spanned_share(hessian: Hessian) -> Tensor:
     return (hessian.effective_rows * (_SPANNING / hessian.data.blocks.width)).clamp_max_(1)
 
 
-def spread_grams(
-    hessian: Hessian, wanted: int, outputs: slice = slice(None), columns: Tensor | None = None
-) -> Tensor:
+def spread_grams(hessian: Hessian, wanted: int, columns: Tensor | None = None) -> Tensor:
     """Σ weightₖ·(x − meanₖ)(x − meanₖ)ᵀ for each output k, from about `wanted` rows for each."""
-    blocks, (means, totals) = hessian.data.blocks, (part[outputs] for part in hessian.moments)
+    blocks, (means, totals) = hessian.data.blocks, hessian.moments
     variance = blocks.variance
     if columns is not None:
         means, variance = means[:, columns], variance[columns]
     grams = means.new_zeros(len(means), len(variance), len(variance))
     for sample, X in hessian.parts():
-        rows, roots = _drawn_rows(X, sample.weights[outputs], totals / wanted)
+        rows, roots = _drawn_rows(X, sample.weights, totals / wanted)
         rows = (rows if columns is None else rows.index_select(2, columns)).to(means)
         rows = rows.sub_(means[:, None]).mul_(roots[..., None])
         grams.baddbmm_(rows.mT, rows)

@@ -14,9 +14,7 @@ from .long_rows import sparse_spread_inverse
 from .preconditioners import block_inverse, spanned_share, spread_grams
 
 _MAX_SKETCH_WIDTH = 512  # a face's factorization still costs less than a product
-_MAX_BLOCK_ENTRIES = 2048**2  # 32 MB for the blocks of all outputs
-_PATIENCE = 20
-"""With several outputs, solves at one point before full blocks are worth their cost."""
+_MAX_FREE = 2048  # coordinates: 32 MB for their matrix
 _HELD = 1e15  # times an output's curvature: a ridge that is as good as infinite
 
 
@@ -25,8 +23,9 @@ class Restricted:
 
     def __init__(self, hessian: Hessian, ridge: Tensor) -> None:
         self._hessian, self._data, self._ridge = hessian, hessian.data, ridge
-        self._dense, self._solves = not hessian.data.blocks.is_sparse, 0
-        self._working_sets: dict[int, tuple[Tensor, Tensor]] = {}
+        self._dense = not hessian.data.blocks.is_sparse
+        self._working_set: tuple[Tensor, Tensor] | None = None
+        """Columns and their matrix, which lasts until another column is freed."""
 
     @cached_property
     def sketch(self) -> Tensor | None:
@@ -34,7 +33,7 @@ class Restricted:
         data = self._data
         if not self._dense or data.outputs > 1 or data.blocks.width > _MAX_SKETCH_WIDTH:
             return None
-        matrix = self._block(0, None)
+        matrix = self._matrix(None)
         matrix.diagonal().add_(self._ridge)
         return matrix
 
@@ -42,15 +41,13 @@ class Restricted:
         """Of G + diag(shift); an infinite shift holds its coordinate."""
         if self.sketch is not None:
             return restricted_solver(self.sketch, shift)
-        data, width = self._data, self._data.blocks.width
-        shift = torch.cat(data.split(shift + self._ridge), 1)
-        fits = self._dense and shift.isfinite().sum(1).square().sum() <= _MAX_BLOCK_ENTRIES
-        by_blocks = fits and (len(shift) == 1 or self._solves >= _PATIENCE)
-        blocks = self._by_blocks(shift) if by_blocks else self._by_axes(shift)
+        data, width, shift = self._data, self._data.blocks.width, shift + self._ridge
+        if self._dense and data.outputs == 1 and shift.isfinite().sum() <= _MAX_FREE:
+            return self._on_working_set(shift)
+        blocks = self._by_axes(shift := torch.cat(data.split(shift), 1))
         stiffness = shift.sum(0)
 
         def solve(residual: Tensor) -> Tensor:
-            self._solves += 1
             result = blocks(rows := torch.cat(data.split(residual), 1))
             if self._hessian.classes is not None:
                 # Moving a column alike in all classes meets only the shift; no block knows that.
@@ -77,35 +74,23 @@ class Restricted:
     def _axes(self) -> Axes:
         return Axes.of(self._hessian, whole=False).to(self._ridge)
 
-    def _by_blocks(self, shift: Tensor) -> Operator:
-        sets = [self._working_set(output, row.isfinite()) for output, row in enumerate(shift)]
-        solvers = [restricted_solver(matrix, row[kept]) for (kept, matrix), row in zip(sets, shift)]
-
-        def solve(rows: Tensor) -> Tensor:
-            result = torch.zeros_like(rows)
-            for (kept, _), solver, source, target in zip(sets, solvers, rows, result):
-                target[kept] = solver(source[kept])
-            return result
-
-        return solve
-
-    def _working_set(self, output: int, free: Tensor) -> tuple[Tensor, Tensor]:
-        """The columns that are free and their matrix, which lasts until one more is freed."""
-        known, width = self._working_sets.get(output), self._data.blocks.width
-        if known is None or (free & ~known[0]).any():
+    def _on_working_set(self, shift: Tensor) -> Operator:
+        free, width = shift.isfinite(), self._data.blocks.width
+        if self._working_set is None or (free & ~self._working_set[0]).any():
             free[width:] = True  # the matrix always has room for the bias
-            self._working_sets[output] = free, self._block(output, free[:width].nonzero()[:, 0])
-        return self._working_sets[output]
+            self._working_set = free, self._matrix(free[:width].nonzero()[:, 0])
+        kept, matrix = self._working_set
+        solve = restricted_solver(matrix, shift[kept])
+        return lambda rows: torch.zeros_like(rows).masked_scatter_(kept, solve(rows[kept]))
 
-    def _block(self, output: int, columns: Tensor | None) -> Tensor:
-        """One output's, without the ridge, for some columns or all and then any bias."""
-        data, (means, totals) = self._data, self._hessian.moments
-        mean = (means[output] if columns is None else means[output, columns]).to(self._ridge)
+    def _matrix(self, columns: Tensor | None) -> Tensor:
+        """For one output and without the ridge, on some columns or all and then any bias."""
+        data, ((mean,), (total,)) = self._data, self._hessian.moments
+        mean = (mean if columns is None else mean[columns]).to(self._ridge)
         size, rows = len(mean) + 1, int(data.blocks.height)
         # This many rows cost about four products, and spare more than that on the faces.
-        wanted = max(8 * size, 64 * rows // size) if data.outputs == 1 else 4 * max(size, 64)
-        (spread,) = spread_grams(self._hessian, wanted, slice(output, output + 1), columns)
+        (spread,) = spread_grams(self._hessian, max(8 * size, 64 * rows // size), columns)
         mean = F.pad(mean, (0, int(data.has_bias)), value=1.0)
-        matrix = torch.outer(mean * totals[output], mean)
+        matrix = torch.outer(mean * total, mean)
         matrix[: len(spread), : len(spread)] += spread
         return matrix

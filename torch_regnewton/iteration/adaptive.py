@@ -22,7 +22,7 @@ from .model import Norm, QuadraticModel
 from .precision import negligible_change
 
 # Far from a minimum a rough solve gives as good a step; near one, two digits a step are plenty.
-_LOOSEST_TOLERANCE, _TIGHTEST_TOLERANCE = 0.2, 0.01
+_LOOSEST_TOLERANCE, TIGHTEST_TOLERANCE = 0.2, 0.01
 _REACH = 30.0  # times ‖x‖: long enough not to damp a step that Newton gets right
 _UNTRIED_REACH = 2.0  # times ‖x‖: enough to cross the origin
 _PROBE_REACH = 0.01  # times ‖x‖: short enough for a local estimate of L
@@ -75,7 +75,7 @@ def adaptive_step(
     # Solving more exactly than the model predicts the gradient is wasted (Eisenstat, Walker).
     # Half the root of that error was fastest on logistic problems.
     surprise = trial.gradient_error / (trial.grad_norm or math.inf)
-    tolerance = min(_LOOSEST_TOLERANCE, max(_TIGHTEST_TOLERANCE, math.sqrt(surprise) / 2))
+    tolerance = min(_LOOSEST_TOLERANCE, max(TIGHTEST_TOLERANCE, math.sqrt(surprise) / 2))
     exact_slope = end is descent.point and not refines(method.search)
     state = SearchState(descent.next_H, tolerance, step.penalty_slope if exact_slope else None)
     return state, descent.outcome(end, descent.next_H if descent.halt else trial.H)
@@ -98,7 +98,7 @@ def model_at(
     # The papers' searches and constants assume one fixed norm, and their tests exact steps.
     if context.geometry == "auto":
         context = replace(context, geometry="euclidean")
-    tolerance = EXACT_TOLERANCE if method.fixed else _TIGHTEST_TOLERANCE
+    tolerance = EXACT_TOLERANCE if method.fixed else TIGHTEST_TOLERANCE
     return QuadraticModel(context, point, tolerance, curvature=curvature)
 
 

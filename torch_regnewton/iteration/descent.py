@@ -17,7 +17,7 @@ from .context import Halt, Outcome, StepContext
 from .damping import bounded
 from .model import QuadraticModel, slope_norm
 from .precision import Comparison, compare, loss_noise
-from .refine import adjust_length, follow_valley, leave_saturation
+from .refine import adjust_length, follow_valley
 
 MAX_TRIALS = 100  # doublings that cover 30 decades of H
 
@@ -87,8 +87,6 @@ def descend(
         if accept and new.finite:
             if curvature is not None:
                 new = adjust_length(context.objective, point, new)
-                if curvature.linear_model and curvature.convex:
-                    new = leave_saturation(context.objective, new, linear_model=True)
             return Descent(new, None, step, trial, next_H)
         H = next_H if new.finite or next_H > H else bounded(4 * H)
         del new  # free its graph before the next one is recorded

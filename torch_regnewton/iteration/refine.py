@@ -3,7 +3,6 @@
 import math
 
 import torch
-from torch import Tensor
 
 from ..curvature.base import ClosureCurvature
 from ..linalg.operator import floats
@@ -16,10 +15,6 @@ _MAX_CORRECTIONS = 4  # the factorization is stale, so later rounds gain little
 _GOOD_AGREEMENT = 0.9  # where the automatic search already trusts the model fully
 _TOO_SHORT = 0.25  # of the first slope: below the 1/e that Newton's step leaves of an exponential
 _TOO_LONG = 0.3  # on a parabola, a better length gains a tenth more from here on
-_SHRINKAGE = 8  # a decade in each closure call, and exact in binary
-_MAX_SHRINKS = 12  # undoes a column of 1e10; a loss that is linear down to zero would never stop
-_LINEAR = 0.8, 1.25  # degrees of growth that count as 1
-_WITH_RIDGE = 2.2  # a ridge raises the degree to 2
 
 
 def follow_valley(
@@ -74,30 +69,3 @@ def _better_length(start: Point, end: Point) -> float | None:
         root = math.sqrt(max(0.0, square * square + 3 * cubic))
         return 0.9 * (1 / (square + root) if square > 0 else (root - square) / (3 * cubic))
     return None
-
-
-def leave_saturation(objective: Objective, point: Point, linear_model: bool) -> Point:
-    """Shrink the parameters for as long as the loss falls in proportion.
-
-    Only a convex linear model is shrunk for faster growth too: elsewhere that may be a good start.
-    """
-    most, gain = (_WITH_RIDGE, 2) if linear_model else (_LINEAR[1], _SHRINKAGE / 2)
-    for _ in range(_MAX_SHRINKS):
-        if not _LINEAR[0] * point.loss < point.sizes.outward_slope < most * point.loss:
-            break
-        nearer = objective.evaluate(_shrunk(objective, point))
-        if not (nearer.finite and nearer.loss < point.loss / gain):
-            break
-        point = nearer
-    return point
-
-
-def _shrunk(objective: Objective, point: Point) -> Tensor:
-    x = point.x / _SHRINKAGE
-    if objective.penalty is None:
-        return x
-    # A set may make up for it only in entries that have little effect on the loss.
-    effect = point.gradient.square()
-    steps = 1 / effect.clamp_min(torch.finfo(x.dtype).eps ** 2 * effect.max())
-    steps = objective.penalty.admissible(steps / steps.max() * torch.finfo(x.dtype).tiny ** 0.25)
-    return objective.penalty.prox(x, steps)

@@ -223,7 +223,7 @@ def copy_all(targets: list[Tensor], sources: Sequence[Tensor]) -> None:
             target.copy_(source)
 
 
-def scaled_all(tensors: Sequence[Tensor], factors: list[float]) -> Sequence[Tensor]:
+def scaled_all(tensors: Sequence[Tensor], factors: list[float]) -> list[Tensor]:
     if fused := _private(torch, "_foreach_mul", "tensors are scaled one by one"):
         return fused(tensors, factors)
     return [tensor * factor for tensor, factor in zip(tensors, factors)]

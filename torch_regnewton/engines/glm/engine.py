@@ -5,8 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
+from ...curvature.linear.curvature import LinearCurvature
 from ...glm.solver import GlmSolver, Iteration, Tuning
-from ...iteration.adaptive import SearchState
+from ...iteration.adaptive import TIGHTEST_TOLERANCE, SearchState
 from ...iteration.context import Outcome
 from ...iteration.damping import H_for_damping
 from ...iteration.precision import loss_noise, negligible_change
@@ -79,6 +80,7 @@ class Glm(Engine[GlmState]):
         if last is None or not loss_noise(point) < forecast < math.inf:
             self.state = replace(state, gap=0.0)  # it could only add float32's rounding
             return Declined(_DONE)
+        usual_bend = unit * solver.reading.trace / found.problem.data.outputs
         del solver, found  # before the closure needs the memory
         end, noise = objective.evaluate(target), negligible_change(point)
         gain = point.loss - end.loss if end.finite else -math.inf
@@ -89,16 +91,25 @@ class Glm(Engine[GlmState]):
         refuted = abs(gain - forecast) > _MISS * forecast + noise
         self.state = GlmState(refuted, gap, state.steps + 1, tuning)
         H, damping, bend = (value * unit for value in (last.H, last.damping, last.bend))
-        # Near a minimum, a first guess of H would let rounding move x along flat directions.
-        slope, stiffness = curvature.metric().dual_norm(end.subgradient) or 1.0, max(bend, damping)
-        harmless, cubic = _HARMLESS * stiffness, step.adaptive.rule.cubic
-        step.method = SearchState(H_for_damping(harmless, slope, slope / stiffness, cubic))
+        next_H = self._H_for_exact_steps(curvature, max(usual_bend, damping))
+        step.method = SearchState(next_H, TIGHTEST_TOLERANCE)
         return Moved(Outcome(end, None, H, damping, last.trials, bend, curvature.name))
 
     @property
     def _goal(self) -> float | None:
         goals = _FLOAT64_GOALS if self.step.point.eps < 1e-10 else _FLOAT32_GOALS
         return next((goal for goal in goals if goal < self.state.gap), None)
+
+    def _H_for_exact_steps(self, curvature: LinearCurvature, stiffness: float) -> float:
+        """One that damps the run's largest gradient a little, as if those steps had led here.
+
+        Near a minimum, a first guess of H would let rounding move x along flat directions.
+        """
+        step, point = self.step, self.step.point
+        growth = step.context.history.largest_gradient / (point.gradient_size or math.inf)
+        slope = growth * curvature.metric().dual_norm(point.subgradient) or 1.0
+        cubic = step.adaptive.rule.cubic
+        return H_for_damping(_HARMLESS * stiffness, slope, slope / stiffness, cubic)
 
     def _iterate(self, solver: GlmSolver) -> tuple[Iteration | None, float, float]:
         """The last iteration, the gain of all, and the gap that they leave."""

@@ -22,8 +22,6 @@ from ...objective.point import Point
 _SUFFICIENT = 1e-4  # of the slope's promise: even a poor step gives a good pair, so keep it
 _MAX_TRIALS = 12  # they shorten a step by 4 to 12 decades; after that B is not the cure
 _RELIEF, _LEAST_DAMPING = 1000, 1e-3  # H falls this much after each step, while λ still matters
-_FLATTENED = 0.1  # of the slope, over a step: Wolfe's condition, without which a pair is useless
-_GROWTH, _MAX_GROWTHS = 4.0, 4  # of a step that fails it
 _FIRST_GAIN, _FIRST_REACH = 0.5, 0.5  # of the loss and of ‖x‖, while B has no scale
 _VISIBLE = 4  # times the loss's rounding error
 _REACH = 4.0  # times ‖x‖: far out, a closure may fail or take hours
@@ -87,16 +85,7 @@ def secant_iteration(
         return None
 
     H, damping = H_for_share(share, grad_norm, cubic), 1 / share - 1
-    step, response, curvature = pair_of(objective, point, new)
-    for _ in range(_MAX_GROWTHS if trials == 1 and visible else 0):
-        share *= _GROWTH
-        if curvature >= _FLATTENED * (point.loss - new.loss) or share > longest:
-            break
-        further = _trial(objective, matrix, point, direction, share)
-        if not (further.finite and further.loss < new.loss):
-            break
-        new, (step, response, curvature) = further, pair_of(objective, point, further)
-    matrix.learn(step, response, curvature, new if visible else None)
+    matrix.learn(*pair_of(objective, point, new), new if visible else None)
     return Iteration(new, H, damping, trials, bounded(H / _RELIEF), visible)
 
 
