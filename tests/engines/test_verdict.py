@@ -193,3 +193,18 @@ def test_a_valley_far_longer_than_x_is_followed_to_its_end():
             lambda: ((columns * w).sum(1) + b - targets).cosh().mean()
         )
     assert report.loss < 1.6 or not report.converged  # it is 2.7 without the last column
+
+
+def test_corners_that_rounding_has_left_seldom_hide_a_minimum():
+    """Prices in float32, whose rounding is a thirtieth of the width of Huber's corner."""
+    converged = 0
+    for seed in range(12):
+        torch.manual_seed(seed)
+        features, model = torch.randn(300, 20), nn.Linear(20, 1)
+        prices = 3e5 + 5e4 * (features[:, :1] + torch.randn(300, 1))
+        with warnings.catch_warnings(action="ignore"):
+            report = rn.RegNewton(model.parameters()).minimize(
+                lambda: F.huber_loss(model(features), prices)  # noqa: B023
+            )
+        converged += report.converged
+    assert converged >= 8

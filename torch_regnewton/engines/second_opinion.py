@@ -17,6 +17,7 @@ from ..iteration.context import Halt, StepContext
 from ..iteration.learning_rate import scale_by_lr
 from ..iteration.model import Norm, QuadraticModel
 from ..iteration.precision import negligible_change
+from ..iteration.refine import line_minimum
 from ..linalg.operator import floats, random_signs
 from ..objective.point import Point
 from ..subproblem.step import Step
@@ -27,6 +28,7 @@ _FLAT = 1e-13  # in float64 there are digits to spare, so allow for hundreds of 
 _DIGITS = 1e-10  # of the loss: over so long a reach, even float64's rounding can promise this
 _PRODUCT_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 _NOISE_PROBES = 2  # one may round just as x does
+_MAX_CORNERS = 4  # rounding takes a few of a minimum's rows out of their corners
 _STRIDE = 10  # from one trial's length to the next: a kink or a wall may be at any distance
 _MAX_LONGER, _MAX_SHORTER = 4, 16  # as many decades as float32 can use, and as a double has
 
@@ -62,7 +64,7 @@ class _Yardsticks:
         return _Yardsticks(stiffness, reach, blur, negligible_change(point) + stiffness * blur**2)
 
 
-def second_opinion(context: StepContext, point: Point) -> Opinion:
+def second_opinion(context: StepContext, point: Point, corners: int = _MAX_CORNERS) -> Opinion:
     context = replace(context, geometry="auto", solver="auto")
     model = QuadraticModel(context, point, tolerance=1.0, norm=Norm.MEASURED)
     sizes, grad_norm, objective = _Yardsticks.of(model), model.grad_norm, context.objective
@@ -87,10 +89,11 @@ def second_opinion(context: StepContext, point: Point) -> Opinion:
     damping = _least_useful_damping(model, damping, flat_slope)
     solved &= _slope_gain(model, model.regularized(damping), flat_slope) <= _allowed(sizes, point)
     solved |= context.history.has_vanished(point, point)
+    failed = None
     for step in _ever_shorter(model, damping) if objective.closure else ():
         if -step.change <= sizes.negligible:
             break
-        new = objective.evaluate(step.target)
+        new, failed = objective.evaluate(step.target), step
         if new.finite and new.loss < point.loss - sizes.negligible - flat_slope * step.norm:
             if context.history.has_vanished(point, new):
                 break
@@ -99,7 +102,16 @@ def second_opinion(context: StepContext, point: Point) -> Opinion:
         solved |= new.loss == point.loss  # the loss is too coarse to show all that is left
     # With TF32 or bfloat16 products, the gradient is that of rounded parameters and inputs.
     scale = math.sqrt(sizes.stiffness * abs(point.loss)) + sizes.stiffness * sizes.blur / point.eps
-    return Opinion(solved or grad_norm <= product_eps(objective.trainable) * scale)
+    solved |= grad_norm <= product_eps(objective.trainable) * scale
+    if solved or failed is None or not (corners and model.curvature.convex):
+        return Opinion(solved)
+    # A corner that G does not show has stopped the trials. G shows it at their lowest point, and
+    # what holds there holds here, since the loss is the same but for rounding.
+    del model
+    inside = line_minimum(objective, point, failed.target).found.point
+    if torch.equal(inside.x, point.x) or inside.loss < point.loss - sizes.negligible:
+        return Opinion(solved=False)
+    return second_opinion(context, inside, corners - 1)
 
 
 def has_no_digit_left(context: StepContext, point: Point, halt: Halt) -> bool:

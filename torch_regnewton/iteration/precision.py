@@ -91,7 +91,8 @@ class RunHistory:
         Towards a minimum at infinity, the gradient would go on falling until it underflows.
         """
         falling = new.gradient_size < old.gradient_size  # on the way off a plateau it grows
-        return falling and new.loss in (0, old.loss) and self.is_at_floor(new)
+        stopped = new.loss == 0 or abs(new.loss - old.loss) <= 2 * old.eps * abs(old.loss)
+        return falling and stopped and self.is_at_floor(new)
 
     def may_be_rounding(self, point: Point, noise: float) -> bool:
         """Whether a loss with this noise may be all that is left of terms that cancel."""

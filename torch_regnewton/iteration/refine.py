@@ -1,10 +1,13 @@
 """Improve a trial point with further closure calls, each far cheaper than a new step."""
 
 import math
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..curvature.base import ClosureCurvature
+from ..linalg.line_search import LineMinimum, search_line
 from ..linalg.operator import floats
 from ..objective.objective import Objective
 from ..objective.point import Point
@@ -13,6 +16,7 @@ from .precision import loss_noise
 
 _MAX_CORRECTIONS = 4  # the factorization is stale, so later rounds gain little
 _GOOD_AGREEMENT = 0.9  # where the automatic search already trusts the model fully
+_LINE_TRIALS = 24  # room to grow or shrink by decades, and then to close in
 _TOO_SHORT = 0.25  # of the first slope: below the 1/e that Newton's step leaves of an exponential
 _TOO_LONG = 0.3  # on a parabola, a better length gains a tenth more from here on
 
@@ -69,3 +73,31 @@ def _better_length(start: Point, end: Point) -> float | None:
         root = math.sqrt(max(0.0, square * square + 3 * cubic))
         return 0.9 * (1 / (square + root) if square > 0 else (root - square) / (3 * cubic))
     return None
+
+
+class _OnLine(NamedTuple):
+    point: Point
+    value: float
+    slope: float
+    bend: float = math.nan
+
+
+def line_minimum(objective: Objective, start: Point, target: Tensor) -> LineMinimum[_OnLine]:
+    """Along a step, on a convex loss that may have corners."""
+    step = target - start.x
+
+    def read(at: Point) -> _OnLine:
+        if not at.finite:
+            return _OnLine(at, math.inf, math.inf)
+        return _OnLine(at, at.loss, float(at.subgradient @ step))
+
+    if not (first := read(start)).slope < 0:
+        return LineMinimum(0.0, first, 0.0, 0)
+    return search_line(
+        lambda length: read(objective.evaluate(torch.lerp(start.x, target, length))),
+        first,
+        first.slope,
+        loss_noise(start),
+        enough_trials=_LINE_TRIALS,
+        longest=math.inf if objective.penalty is None else 1.0,  # a longer one may not be feasible
+    )

@@ -5,9 +5,7 @@ predict of recent gradients, r = g₊ − g − Gs, shows the corners nearby. So
 s = −(G + B)⁻¹g, in the norm B that BFGS makes of those pairs, with a line search.
 """
 
-import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,9 +18,8 @@ from ...iteration.context import Outcome, StepContext
 from ...iteration.damping import H_for_damping
 from ...iteration.model import QuadraticModel
 from ...iteration.precision import EXPLAINED, loss_noise, negligible_change
-from ...linalg.line_search import LineMinimum, search_line
+from ...iteration.refine import line_minimum
 from ...linalg.operator import NonFiniteCurvature, basis_limit
-from ...objective.objective import Objective
 from ...objective.point import Point
 from ..protocol import Declined, Moved, Then
 from .base import UNWELCOME, Detour
@@ -32,7 +29,6 @@ _FIRST_LOOK = 4  # the first steps from afar miss on any loss
 _HARD = 4  # trials: a smooth loss yields to the search's interpolation in two or three
 _CONVEX = 0.01  # of the damping: less negative curvature than this is rounding error
 _TOLERANCE = 0.1  # B is only a guess
-_LINE_TRIALS = 24  # room to grow or shrink by decades, and then to close in
 _SMOOTH_STEPS = 3  # in a row, since by luck a single step may meet no corner
 # Steps that the loss cannot show. Each may settle a corner, and a minimum has one for each entry.
 _PATIENCE, _MAX_PATIENCE = 3, 200
@@ -126,7 +122,7 @@ def _corner_step(
         return None, None
     if not step.min_curvature > -_CONVEX:
         return None, None
-    line = _line_minimum(objective, point, step.target)
+    line = line_minimum(objective, point, step.target)
     end, multiple, trials = line.found.point, line.length, line.trials
     if end is point or torch.equal(end.x, point.x):
         return None, None
@@ -146,30 +142,3 @@ def _corner_step(
     return None if state.smooth >= _SMOOTH_STEPS or state.idle >= min(
         _PATIENCE * len(point.x), _MAX_PATIENCE
     ) else state, outcome
-
-
-class _OnLine(NamedTuple):
-    point: Point
-    value: float
-    slope: float
-    bend: float = math.nan
-
-
-def _line_minimum(objective: Objective, start: Point, target: Tensor) -> LineMinimum[_OnLine]:
-    step = target - start.x
-
-    def read(at: Point) -> _OnLine:
-        if not at.finite:
-            return _OnLine(at, math.inf, math.inf)
-        return _OnLine(at, at.loss, float(at.subgradient @ step))
-
-    if not (first := read(start)).slope < 0:
-        return LineMinimum(0.0, first, 0.0, 0)
-    return search_line(
-        lambda length: read(objective.evaluate(torch.lerp(start.x, target, length))),
-        first,
-        first.slope,
-        loss_noise(start),
-        enough_trials=_LINE_TRIALS,
-        longest=math.inf if objective.penalty is None else 1.0,  # a longer one may not be feasible
-    )
