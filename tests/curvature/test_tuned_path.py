@@ -39,6 +39,8 @@ LOSSES = {
     "poisson": lambda z: F.poisson_nll_loss(z, ONE_HOT),
     "squares": lambda z: (z - ONE_HOT).square().sum(),
     "huber": lambda z: F.huber_loss(z, ONE_HOT, delta=0.5),
+    "columns coupled": lambda z: z.sum(1).sub(y).square().mean(),
+    "two temperatures": lambda z: F.cross_entropy(z, y) + F.cross_entropy(z / 3, y),
     "nonconvex": lambda z: (z.sigmoid() - ONE_HOT).square().mean(),
 }
 LAYERS = {
@@ -52,7 +54,7 @@ LAYERS = {
 }
 LOOKALIKES = {
     "rows coupled": lambda W, b: F.cross_entropy(F.linear(X, W, b).cumsum(0) / 8, y),
-    "columns coupled": lambda W, b: F.linear(X, W, b).sum(1).sub(y).square().mean(),
+    "columns coupled, not convex": lambda W, b: F.linear(X, W, b).sum(1).sub(y).cos().mean(),
     "weights rescale": lambda W, b: F.cross_entropy(F.linear(X, W, b) * (1 + W.square().sum()), y),
     "coupled penalty": lambda W, b: F.cross_entropy(F.linear(X, W, b), y) + W.diff().square().sum(),
     "bias after tanh": lambda W, b: F.cross_entropy(F.linear(X, W).tanh() + b, y),
@@ -63,7 +65,7 @@ LOOKALIKES = {
 def assert_matches_autograd(loss, parameters, tuned, tolerance=1e-11):
     directions = tuple(torch.randn_like(p) for p in parameters)
     expected = flat(torch.autograd.functional.vhp(loss, tuple(parameters), directions)[1])
-    curvature = curvature_for(lambda: loss(*parameters), parameters)
+    curvature = curvature_for(lambda: loss(*parameters), parameters, coupled=True)
     assert isinstance(curvature, LinearCurvature) == tuned
     assert torch.dist(curvature(flat(directions)), expected) <= tolerance * expected.norm()
 

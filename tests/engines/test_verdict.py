@@ -200,11 +200,11 @@ def test_corners_that_rounding_has_left_seldom_hide_a_minimum():
     converged = 0
     for seed in range(12):
         torch.manual_seed(seed)
-        features, model = torch.randn(300, 20), nn.Linear(20, 1)
+        features, model = torch.randn(300, 50), nn.Linear(50, 1)
         prices = 3e5 + 5e4 * (features[:, :1] + torch.randn(300, 1))
         with warnings.catch_warnings(action="ignore"):
             report = rn.RegNewton(model.parameters()).minimize(
                 lambda: F.huber_loss(model(features), prices)  # noqa: B023
             )
         converged += report.converged
-    assert converged >= 8
+    assert converged >= 6  # 3 without a look into the corners

@@ -19,6 +19,11 @@ from torch_regnewton.glm.family import Entrywise
 from torch_regnewton.glm.hessian import SampledHessian
 from torch_regnewton.glm.sampling import Sampler, Sampling
 
+
+def distillation(z, teacher):
+    return F.cross_entropy(z, teacher.argmax(1)) + 4 * F.cross_entropy(z / 2, teacher.softmax(1))
+
+
 # Each with its family, from outputs z, real targets t and weights w.
 LOSSES = {
     "cross-entropy": ("softmax", lambda z, t, w: F.cross_entropy(z, t.argmax(1))),
@@ -32,8 +37,11 @@ LOSSES = {
     "squares by hand": ("autograd", lambda z, t, w: (w * (z - t) ** 2).mean()),
     "in place": ("autograd", lambda z, t, w: z.mul_(2).sub_(t).cosh().mean()),
     "gamma": ("autograd", lambda z, t, w: (z + t.exp() / z.exp()).mean() - 5),
+    "distance": ("autograd", lambda z, t, w: (1 + (z - t).square().sum(1)).sqrt().mean()),
+    "distillation": ("autograd", lambda z, t, w: distillation(z, t) + z.square().mean() / 100),
     "soft labels": ("autograd", lambda z, t, w: F.binary_cross_entropy_with_logits(z, t.sigmoid())),
 }
+COUPLED = "distance", "distillation"
 
 
 def problem(name, rows=80, width=5, outputs=3, dtype=F64, seed=0):
@@ -59,7 +67,7 @@ def solved(monkeypatch):
 def test_what_is_read_at_one_point_holds_at_another(name, rows, outputs, seed):
     model, loss = problem(name, rows, 3, max(outputs, 1 + (name == "cross-entropy")), seed=seed)
     parameters, first = list(model.parameters()), loss().item()
-    found = recognize(curvature_for(loss, parameters))
+    found = recognize(curvature_for(loss, parameters, coupled=True))
     glm, x = found.problem, found.inward(flat(model))
     assert glm.families[0].name == LOSSES[name][0]
 
@@ -83,7 +91,7 @@ def test_what_is_read_at_one_point_holds_at_another(name, rows, outputs, seed):
     torch.testing.assert_close(found.unit * G.dense(x) @ step, product)
 
 
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("name", [name for name in LOSSES if name not in COUPLED])
 @pytest.mark.parametrize("shape", [(80, 5, 3), (3000, 70, 2)])
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 def test_one_step_comes_near_the_minimum(name, shape, dtype, solved):
@@ -98,6 +106,20 @@ def test_one_step_comes_near_the_minimum(name, shape, dtype, solved):
     best = RegNewton(twin.parameters(), tuned=False, curvature="hessian").minimize(own).loss
     assert first.loss == pytest.approx(best, rel=1e-4 if dtype == torch.float32 else 2e-6)
     assert optimizer.minimize(loss).converged
+
+
+@pytest.mark.parametrize("convex", [True, False])
+def test_coupled_outputs_get_the_solver_once_secant_iterations_prove_slow(convex, solved):
+    X, t, model = (
+        torch.randn(400, 60, dtype=F64),
+        30 * torch.randn(400, 4, dtype=F64),
+        linear(60, 4),
+    )
+    outer, reports = torch.sqrt if convex else torch.log, []
+    loss = lambda: outer(1 + (model(X) - t).cumsum(1).cumsum(1).square().sum(1)).mean()  # noqa: E731
+    assert RegNewton(model.parameters(), logger=reports.append).minimize(loss).converged
+    assert reports[0].curvature == "secant" and set(solved) == ({"autograd"} if convex else set())
+    assert gradient_norm(loss, model.parameters()) < 1e-10
 
 
 def test_fits_agree_with_scikit_learn(solved):

@@ -8,6 +8,7 @@ from torch import nn
 
 from torch_regnewton.curvature.base import Request
 from torch_regnewton.curvature.choice import Curvatures, CurvatureState
+from torch_regnewton.curvature.linear.rows import LinearMemory
 from torch_regnewton.objective.caller import Recording
 from torch_regnewton.objective.objective import Objective
 from torch_regnewton.objective.ranks import Ranks
@@ -92,12 +93,13 @@ def objective_for(loss_of, parameters, keep_graph=True, watch_layers=False):
     return Objective(loss_of, groups, recording, ClosureTraits(), Ranks(), {})
 
 
-def curvature_for(loss_of, parameters, gauss_newton=False, low_memory=False):
+def curvature_for(loss_of, parameters, gauss_newton=False, low_memory=False, coupled=False):
     """The operator that a step would use here."""
     request = Request("gauss-newton" if gauss_newton else "hessian", tuned=not low_memory)
     watch_layers = CurvatureState().wants_layers(request)
     objective = objective_for(loss_of, parameters, not low_memory, watch_layers)
-    return Curvatures(objective, request, CurvatureState(), 1).at(objective.start())
+    state = CurvatureState({"linear": LinearMemory(coupled=coupled)})
+    return Curvatures(objective, request, state, 1).at(objective.start())
 
 
 def rosenbrock(x):

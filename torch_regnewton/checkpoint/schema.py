@@ -38,7 +38,7 @@ FIELDS = {
     # Curvature.
     "CurvatureState": "memories diagonal cancels exact_steps secant",
     "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
-    "full_preconditioner",
+    "full_preconditioner coupled",
     "SecantMemory": "positions pairs start seen next_fit next_survey",
     "SavedPairs": "vectors coupling",
     "Start": "blocks diagonal gains",

@@ -96,6 +96,19 @@ class Curvatures:
             return self.state
         return replace(self.state, secant=self._secant.finish())
 
+    @property
+    def may_be_coupled(self) -> bool:
+        """The closure is one layer, and only its rows' curvature has kept it off the tuned path."""
+        memory = self.state.memories.get(LinearCurvature.name)
+        return memory is not None and memory.ruled_out and memory.coupled
+
+    def admit_coupled(self, point: Point) -> Point:
+        """Let the tuned path take any matrix for a row. Returns the same point, watched again."""
+        objective = self._objective
+        self._remember(LinearCurvature.name, LinearMemory(coupled=True))
+        objective.recording = replace(objective.recording, watch_layers=True)
+        return objective.evaluate(point.x)
+
     def linear_at(self, point: Point) -> LinearCurvature | None:
         """The tuned path, if it serves. Finding that it does not costs no graph."""
         objective = self._objective
@@ -109,7 +122,7 @@ class Curvatures:
         ):
             self._linear, self.state = curvature, replace(self.state, secant=None)
             return curvature
-        self._remember(LinearCurvature.name, LinearMemory(ruled_out=True))
+        self._remember(LinearCurvature.name, LinearMemory(True, coupled=self.may_be_coupled))
         self.state, self.latest = replace(self.state, exact_steps=0), None
         objective.recording = replace(objective.recording, watch_layers=False)
         return None

@@ -1,7 +1,6 @@
 """The losses that the solver knows. The first that matches a closure's is used."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .autograd import Autograd
 from .family import BLEND, Entrywise, Family, Observation
 from .softmax import Softmax
 
@@ -105,38 +105,6 @@ class Huber(SquaredError):
 
     def length(self, margins: Tensor) -> float:
         return max(self.delta, float(margins.abs().mean()))
-
-
-@dataclass(frozen=True)
-class Autograd(Entrywise):
-    """Any other sum over entries, by repeating what the closure did with the outputs."""
-
-    name = "autograd"
-    in_blocks = False
-    loss: Callable[[Tensor], Tensor]
-
-    @classmethod
-    def guess(cls, seen: Observation) -> tuple[Self, Tensor] | None:
-        size = float(seen.bends.abs().mean())
-        if not size > 0 or (recorded := seen.record()) is None:
-            return None
-        (loss, z), ones = recorded, torch.ones_like(seen.slopes)
-        return cls(ones, ones, lambda m: loss(m) / size), z
-
-    def formulas(self, m: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """NaN outside the loss's domain, and where the repetition has no second derivative."""
-        try:
-            with torch.enable_grad():
-                value = self.loss(leaf := m.detach().requires_grad_())
-                (slopes,) = torch.autograd.grad(value, leaf, create_graph=True)
-                (bends,) = torch.autograd.grad(slopes.sum(), leaf)
-        except RuntimeError:  # if the closure raises it too, the next engine will show that
-            return (m * math.nan,) * 3
-        return (value.detach().to(m) / m.numel()).expand_as(m), slopes.detach(), bends
-
-    def length(self, margins: Tensor) -> float:
-        _, slopes, bends = self.formulas(margins)
-        return float(slopes.abs().sum() / bends.abs().sum())
 
 
 FAMILIES: list[type[Family]] = [Softmax, Poisson, SquaredError, Huber, Logistic, Autograd]

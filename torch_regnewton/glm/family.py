@@ -38,6 +38,8 @@ class Observation:
     bends: Tensor
     """The second derivative is diag(bends), less bends·probabilitiesᵀ if there are those."""
     probabilities: Tensor | None
+    is_diagonal: bool
+    """If not, and there are no probabilities, `bends` is only the diagonal of each row's matrix."""
     is_uniform: bool
     """The bends are the same multiple of the probabilities in all rows."""
     named: NamedLoss | None
@@ -144,7 +146,7 @@ class Entrywise(Family):
 
     @classmethod
     def match(cls, seen: Observation) -> Match | None:
-        if seen.probabilities is not None or (guess := cls.guess(seen)) is None:
+        if not seen.is_diagonal or (guess := cls.guess(seen)) is None:
             return None
         margins = guess[0].margins_(guess[1].clone()).to(seen.slopes)
         family = guess[0].to(margins)
@@ -188,13 +190,10 @@ class _EntrywiseDerivatives:
     def expand(
         self, sampler: Sampler, number: int, sampling: Sampling
     ) -> tuple[Tensor, Sample, Tensor | None]:
-        bends, rows = self.diagonal(), None
+        bends = self.diagonal()
         if (least := self.family.least_bend(self.margins, sampling.last_gain)) is not None:
             bends = bends.maximum(least.mul_(self.family.weights))
-        if not sampler.takes_all:
-            chances = (bends.amax(0) * sampler.rates(number, sampling)).clamp_max_(1)
-            if (rows := sampler.draw(chances, sampling)) is not None:
-                bends = bends[:, rows] / chances[rows]
+        bends, rows = sampler.thinned(bends.amax(0), bends, number, sampling)
         return self.slopes, Sample(sampler.data, bends), rows
 
 

@@ -62,6 +62,21 @@ class Sample:
         return rows.new_zeros(2 * [len(self.weights) * rows.shape[1]])
 
 
+class BlockSample(Sample):
+    """Rows with a matrix each. `blocks` has the shape (outputs, outputs, rows)."""
+
+    def __init__(self, data: Design, blocks: Tensor) -> None:
+        super().__init__(data, blocks.diagonal().mT.abs().contiguous())
+        self._blocks = blocks
+
+    def respond_(self, moves: Tensor) -> Tensor:
+        return (self._blocks * moves).sum(1)
+
+    def _couplings(self, rows: Tensor) -> Tensor:
+        spreads = ((own.mT[:, :, None] * rows[:, None]).flatten(1) for own in self._blocks)
+        return torch.cat([rows.mT @ spread for spread in spreads])
+
+
 @dataclass(frozen=True)
 class Sampling:
     rate: float
@@ -97,6 +112,16 @@ class Sampler:
     def noise(self, sampling: Sampling) -> Tensor:
         """Uniform, and longer than any block by the number of outputs."""
         return self._noise[sampling.draw % _NOISE_SHIFTS * _NOISE_SHIFT :]
+
+    def thinned(
+        self, sizes: Tensor, curvature: Tensor, number: int, sampling: Sampling
+    ) -> tuple[Tensor, Tensor | None]:
+        """The `curvature` of the rows that are drawn by their `sizes`, and their numbers."""
+        if self.takes_all:
+            return curvature, None
+        chances = (sizes * self.rates(number, sampling)).clamp_max_(1)
+        rows = self.draw(chances, sampling)
+        return curvature if rows is None else curvature[..., rows] / chances[rows], rows
 
     def draw(self, chances: Tensor, sampling: Sampling) -> Tensor | None:
         """The rows that are kept; None for all, where a copy would cost more than it saves."""

@@ -19,7 +19,7 @@ from ...objective.objective import Objective
 from ...objective.point import Point
 from ..base import ClosureCurvature, Request
 from .layer import Layer, StandardizedMetric, is_one_layer
-from .rows import LinearMemory, RowCurvature
+from .rows import MAX_COUPLED, LinearMemory, RowCurvature
 
 _CHECK_PERIOD = 10  # steps: a check costs a double backward, and a loss seldom changes its form
 _PROX_FLOOR = 1e-3
@@ -45,7 +45,7 @@ class LinearCurvature(ClosureCurvature):
             return None, memory
         calls, ranks = point.backward.live_layers, objective.ranks
         if not ranks.all(is_one_layer(calls, objective.used), point.x):
-            return None, replace(memory, ruled_out=True)
+            return None, replace(memory, ruled_out=True, coupled=False)
         layer = Layer.of(objective, calls, point.x)
         # Two checks, since at zero weights much looks linear; then one now and again. What is found
         # differs between ranks, and a checkpoint holds only one rank's.
@@ -58,7 +58,8 @@ class LinearCurvature(ClosureCurvature):
         except RuntimeError:  # the generic path meets the same failure, and explains it
             fit = None
         if not ranks.all(fit is not None, point.x) or fit is None:
-            return None, replace(memory, ruled_out=True)
+            coupled = not memory.coupled and 1 < layer.packing.outputs <= MAX_COUPLED
+            return None, replace(memory, ruled_out=True, coupled=coupled)
         rows, penalty, memory = fit
         ridge = ranks.mean(objective.gather(penalty))
         return cls(objective, point, memory, layer, rows, ridge), memory

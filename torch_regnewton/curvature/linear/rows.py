@@ -1,7 +1,7 @@
 """Recognize the loss's curvature in the layer's outputs from autograd's own products.
 
-Nothing here names a loss. Two shapes are tried, each fitted to one product and checked against
-more equations than it has unknowns; a closure that fits neither takes the generic path.
+Nothing here names a loss. Three shapes are tried, each fitted to products and checked against
+more equations than it has unknowns; a closure that fits none takes the generic path.
 """
 
 from collections.abc import Sequence
@@ -13,11 +13,12 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from ...glm.design import Design
-from ...glm.sampling import Sample
+from ...glm.sampling import BlockSample, Sample
 from ...glm.softmax import likeliest_labels
-from ...linalg.operator import floats, random_signs
+from ...linalg.operator import floats, identity, random_signs
 from ...objective.backward import Backward, Tensors
 
+MAX_COUPLED = 16  # outputs: each costs a product with the loss's curvature at every point
 _UNEXPLAINED = 0.1  # a true softmax leaves this much to rounding only at a loss of about zero
 
 
@@ -36,6 +37,8 @@ class LinearMemory:
     """How many of the cheap dtypes have proved too coarse."""
     full_preconditioner: bool = False
     """The leading axes of the features have proved too few to precondition."""
+    coupled: bool = False
+    """A row's curvature may be any matrix. With `ruled_out`, that has yet to be looked at."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class RowCurvature:
     convex: bool
     weights: Tensor
     probabilities: Tensor | None = None
+    blocks: Tensor | None = None
+    """Or else any convex D, of shape (outputs, outputs, rows). Then `weights` is its diagonal."""
 
     def labels(self, slopes: list[Tensor], gain: float, rows: Tensor) -> Tensor:
         """Of some rows of a softmax, from the slopes of each call of the layer."""
@@ -61,6 +66,8 @@ class RowCurvature:
     def samples(self, data: Design, factor: float) -> list[Sample]:
         """`factor` times D, for each block."""
         sizes, weights = data.blocks.sizes, self.weights if factor == 1 else self.weights * factor
+        if self.blocks is not None:
+            return [BlockSample(data, part * factor) for part in self.blocks.split(sizes, 2)]
         p = self.probabilities
         shares = [None] * len(sizes) if p is None else p.split(sizes, 1)
         return [_AllRows(data, *pair) for pair in zip(weights.split(sizes, 1), shares)]
@@ -94,6 +101,14 @@ def _rows_of(factors: Tensor, logits: Tensor | None, dtype: torch.dtype) -> RowC
     return RowCurvature(scale, convex, p if least == most > 0 else p * weights, p)
 
 
+def _coupled_rows(blocks: Tensor, dtype: torch.dtype) -> RowCurvature:
+    scale = float(blocks.abs().max()) or 1.0
+    blocks, rounding = blocks / scale, 100 * torch.finfo(blocks.dtype).eps
+    failed = torch.linalg.cholesky_ex(blocks + rounding * identity(blocks.shape[1], blocks))[1]
+    blocks = blocks.permute(1, 2, 0).to(dtype, memory_format=torch.contiguous_format)
+    return RowCurvature(scale, not failed.any(), blocks.diagonal().mT.contiguous(), blocks=blocks)
+
+
 class Probes:
     """Two fixed directions in (outputs, parameters), and what they reveal of ∇²φ."""
 
@@ -118,7 +133,7 @@ class Probes:
         known = trusted and found.softmax_weight > 0
         response, direct = self._apply(backward, None if known else self._outputs, first)
         penalty = [None if part is None else part / probe for part, probe in zip(direct, first)]
-        if trusted and not found.softmax:
+        if trusted and not (found.softmax or found.coupled):
             return _rows_of(response / self._outputs, None, dtype), penalty, found
 
         outputs = self._outputs.shape[1]
@@ -134,6 +149,10 @@ class Probes:
             rows, probe = _rows_of(factors, None, dtype), _varied(response.shape, response, seed=4)
             response, direct = self._apply(backward, probe, second)
             fits = _close(response, factors * probe)
+            if not fits and found.coupled:
+                blocks = self._blocks(backward)
+                rows = _coupled_rows(blocks, dtype)
+                fits = rows.convex and _close(response, (blocks * probe[:, None]).sum(2))
         else:
             if sure and factors.numel() == 1:
                 found = replace(found, softmax_weight=float(factors))
@@ -144,6 +163,15 @@ class Probes:
             if diagonal is not None:
                 fits &= _close(torch.zeros_like(probe) if part is None else part, diagonal * probe)
         return (rows, penalty, found) if fits else None
+
+    def _blocks(self, backward: Backward) -> Tensor:
+        """Each row's matrix, as (rows, outputs, outputs), provided that no rows are coupled."""
+        units, still = (
+            identity(self._outputs.shape[1], self._outputs),
+            [None] * len(backward.parameters),
+        )
+        moves = (unit.expand_as(self._outputs).contiguous() for unit in units)
+        return torch.stack([self._apply(backward, move, still)[0] for move in moves], 2)
 
     def _softmax_factors(
         self, backward: Backward, logits: Tensor, response: Tensor, known: bool
@@ -184,7 +212,7 @@ class Probes:
         return None, False
 
     def _apply(
-        self, backward: Backward, outputs: Tensor | None, parameters: Sequence[Tensor]
+        self, backward: Backward, outputs: Tensor | None, parameters: Sequence[Tensor | None]
     ) -> tuple[Tensor, Tensors]:
         calls = backward.live_layers
         changes: list[Any] = [None] * len(calls)

@@ -12,7 +12,7 @@ from ...iteration.context import Outcome
 from ...iteration.damping import H_for_damping
 from ...iteration.precision import loss_noise, negligible_change
 from ...linalg.operator import NonFiniteCurvature
-from ..protocol import Declined, Engine, Moved
+from ..protocol import Declined, Engine, Moved, Terms
 from .recognition import recognize
 
 # Relative gaps at which a step ends and reports: an answer to use, and then nearly every digit.
@@ -21,6 +21,9 @@ _FLOAT32_GOALS, _FLOAT64_GOALS = (4e-5, 1e-8), (4e-7, 1e-11)
 _ITERATIONS, _MOST_STEPS = 15, 6  # a fit that needs more is held back by float32 or by the sample
 _MISS = 0.02  # of the forecast gain
 _HARMLESS = 1e-3  # of the curvature: a damping that costs the exact steps nothing
+# A matrix for each row costs so much that secant iterations reach a usable answer sooner.
+_COUPLED_WAIT = 80  # closure calls
+_NOT_LINEAR = "the loss is no sum over the rows of one linear layer on fixed inputs"
 _REFUTED = "the closure has not confirmed what its derivatives suggested"
 _DONE = "it has done its part, and the last digits are left to steps on the closure itself"
 _VANISHED = 1e-8  # of the mean loss: separable classes without a penalty have no minimum
@@ -47,23 +50,32 @@ class Glm(Engine[GlmState]):
             return request.obstacle
         if not request.tuned:
             return "tuned=False, low_memory and solver='dense' rule out looking for layers"
-        if step.linear() is None:
-            return "the loss is no sum over the rows of one linear layer on fixed inputs"
+        if step.linear() is None and not step.context.curvatures.may_be_coupled:
+            return _NOT_LINEAR
         jump = step.context.loss_jump
         if step.outcome is None and (jump is None or abs(jump) > negligible_change(step.point)):
             self.state = GlmState(self.state.refuted)
-        if self.state.refuted:
-            return _REFUTED
         if not step.is_settled:
             return "a step on what may be a batch, or one that lr scales, is a single iteration"
+        if step.context.curvatures.may_be_coupled:
+            return None
+        if self.state.refuted:
+            return _REFUTED
         if self._goal is None or self.state.steps >= _MOST_STEPS:
             return self.state.cause or _DONE
         return None
 
+    def terms(self) -> Terms | None:
+        waits = self.step.context.curvatures.may_be_coupled
+        return Terms(_COUPLED_WAIT, math.inf) if waits else None
+
     def run(self) -> Moved | Declined:
-        step, objective, point = self.step, self.step.objective, self.step.point
-        curvature, state = step.linear(), self.state
-        assert curvature is not None
+        step, objective, curvatures = self.step, self.step.objective, self.step.context.curvatures
+        if curvatures.may_be_coupled:
+            step.point, self.state = curvatures.admit_coupled(step.point), GlmState()
+        point, curvature, state = step.point, step.linear(), self.state
+        if curvature is None:
+            return Declined(_NOT_LINEAR)
         objective.expect_products(True)
         if isinstance(found := recognize(curvature), str):
             self.state = replace(state, gap=0.0, cause=found)

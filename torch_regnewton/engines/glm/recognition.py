@@ -124,6 +124,7 @@ def _observe(curvature: LinearCurvature, gain: float) -> Observation:
         slopes=narrow([call.slope for call in calls]).div_(gain),
         bends=rows.weights * (rows.scale / gain**2),
         probabilities=p,
+        is_diagonal=p is None and rows.blocks is None,
         is_uniform=rows.weights is p,
         named=named,
         record=record,
