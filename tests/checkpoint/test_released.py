@@ -42,8 +42,6 @@ CONVERTED = {
 
 
 def without_converted(old):
-    if "history" in old:  # `stalled_at` served a detour that is gone
-        old = old | {"history": old["history"] | {"stalled_at": None}}
     method = old.get("method")
     if not isinstance(method, dict) or "squares" not in method:
         return old

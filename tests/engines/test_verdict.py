@@ -208,3 +208,10 @@ def test_corners_that_rounding_has_left_seldom_hide_a_minimum():
             )
         converged += report.converged
     assert converged >= 6  # 3 without a look into the corners
+
+
+def test_a_run_goes_on_from_a_stall_at_a_corner():
+    case = Regression(491, "huber", "year", 70, torch.float32, "CubicNewton", None, True, True)
+    with warnings.catch_warnings(action="ignore"):
+        parameters, _ = case.fit(max_steps=300)
+    assert case.objective(*parameters) < 45_000  # it first stalls at 55,000

@@ -11,8 +11,6 @@ _RULED_OUT = "it was ruled out earlier in the run"
 
 def migrate_run(old: Plain, optimizer: str) -> Plain:
     run = dict(old)
-    history = run.get("history", {})
-    run["history"] = {name: value for name, value in history.items() if name != "stalled_at"}
     detours = run.pop("detours", None) or {}
     engines = {"trend": detours.get("trend")}
     if corners := detours.get("corners"):

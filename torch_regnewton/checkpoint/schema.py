@@ -33,7 +33,7 @@ FIELDS = {
     "ClosureTraits": "inspected custom_functions differenced own_gradient masked compared "
     "frozen_work trained_work untapeable",
     "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps "
-    "vanished_loss",
+    "stalled_at vanished_loss",
     "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss",
     # Curvature.
     "CurvatureState": "memories diagonal cancels exact_steps secant",

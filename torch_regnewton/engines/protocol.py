@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 from ..iteration.context import Outcome
 from ..monitor.report import StepReport
 from ..objective.caller import Recording
+from ..objective.point import Point
 from .step import CurrentStep
 
 Memory = TypeVar("Memory")
@@ -98,3 +99,7 @@ class Engine(Generic[Memory]):
 
     def observe(self, outcome: Outcome) -> None:
         """See how a full-batch step has ended, whichever engine took it."""
+
+    def sees_a_way_on(self, point: Point) -> bool:
+        """Whether it can go on from a point at which the run would stall."""
+        return False

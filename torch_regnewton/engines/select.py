@@ -7,6 +7,7 @@ from typing import Any
 from ..iteration.context import Outcome
 from ..iteration.learning_rate import has_lr
 from ..objective.caller import Group, Recording
+from ..objective.point import Point
 from ..objective.watch import Needs
 from . import schedule
 from .closure_free import ClosureFree, ClosureFreeState
@@ -52,6 +53,7 @@ class Selection:
         ]
         self._declined = dict(step.run.choice.declined)
         self._turns = dict(step.run.choice.turns)
+        self._asked: set[str] = set()
 
     def needs_point(self) -> bool:
         return all(engine.needs_point() for engine in self._engines)
@@ -84,6 +86,9 @@ class Selection:
         for engine in self._engines:
             engine.observe(outcome)
 
+    def sees_a_way_on(self, point: Point) -> bool:
+        return any(engine.sees_a_way_on(point) for engine in self._engines)
+
     @property
     def states(self) -> dict[str, Any]:
         return {e.name: e.state for e in self._engines if e.state is not _blank(e.State)}
@@ -96,17 +101,16 @@ class Selection:
         if (terms := engine.terms()) is None:
             return None
         turn = self._turns.get(engine.name) or schedule.first_turn(terms)
-        if not self._step.context.continued and self._step.outcome is None:
+        if not self._step.context.continued and engine.name not in self._asked:
             turn = schedule.after_change(turn, terms)
+        self._asked.add(engine.name)
         self._turns[engine.name] = turn
         return _WAITING if turn.wait > 0 else None
 
     def _is_due(self, engine: Engine[Any]) -> bool:
         """Within this step. With lr, a step is one move that can be scaled."""
-        step = self._step
-        return self._turns[engine.name].wait <= 0 and not (
-            step.task.brief or has_lr(step.objective)
-        )
+        has_room = not (self._step.task.brief or has_lr(self._step.objective))
+        return has_room and self._turns[engine.name].wait <= 0
 
     def _run(self, engine: Engine[Any], above: list[Engine[Any]]) -> Moved | Declined | OnBatch:
         step, turns, name = self._step, self._turns, engine.name
@@ -126,14 +130,16 @@ class Selection:
                 turns[other] = schedule.after_rival(turns[other], gain, cost)
             if terms and name in turns:
                 turns[name] = schedule.after_move(turns[name], terms, gain, cost)
-            step.outcome, step.point = result.outcome, result.outcome.point
+            step.point = result.outcome.point
         return result
 
 
-def watch_needs(groups: Sequence[Group], run: RunState, told: bool | None, may: bool) -> Needs:
+def watch_needs(
+    groups: Sequence[Group], run: RunState, told: bool | None, without_trials: bool
+) -> Needs:
     """What `watch()` must keep of the coming backward(), which decides between the first two rows.
 
-    `told` is the user's `minibatch`, and `may` says that the options allow steps without trials.
+    `told` is the user's `minibatch`. The options may allow Newton steps `without_trials`.
     """
     free: ClosureFreeState = run.engines.get(ClosureFree.name) or ClosureFreeState()
     batches = (run.engines.get(Minibatch.name) or BatchesState()).minibatch
@@ -141,7 +147,7 @@ def watch_needs(groups: Sequence[Group], run: RunState, told: bool | None, may: 
         full = free.forecast is not None
     else:
         full = batches.repeats_its_loss and not free.cornered
-    if told is False or (told is None and full and may):
+    if told is False or (told is None and full and without_trials):
         return Needs(graph=True)
     return needs_of(groups, batches or MinibatchState())
 

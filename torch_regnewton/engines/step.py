@@ -81,7 +81,6 @@ class CurrentStep:
         self.task, self.run = task, run
         self.method = run.method or task.method.State()
         self.traits = run.closure
-        self.outcome: Outcome | None = None
         self.engine = run.choice.engine
         """The last that has run, in this step or an earlier one."""
         self.has_begun = False

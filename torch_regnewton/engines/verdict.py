@@ -1,5 +1,6 @@
 """The one place that sets a status. It knows no engine, and takes no engine's word."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -49,7 +50,9 @@ def before_step(rule: StoppingRule, step: CurrentStep) -> Verdict | None:
     return Verdict(Outcome(point), status, rest, context.history)
 
 
-def after_step(rule: StoppingRule, step: CurrentStep, outcome: Outcome) -> Verdict:
+def after_step(
+    rule: StoppingRule, step: CurrentStep, outcome: Outcome, sees_a_way_on: Callable[[Point], bool]
+) -> Verdict:
     objective, start = step.objective, step.origin
     failure = objective.failures.last if outcome.point is start else None
     history = step.context.history.after_step(start, outcome.point)
@@ -61,6 +64,8 @@ def after_step(rule: StoppingRule, step: CurrentStep, outcome: Outcome) -> Verdi
         outcome, history = replace(outcome, point=better), history.afresh(better)
     elif failure and rest != "converged":
         raise failure  # no shorter step has cured it
+    elif rest == "stalled" and sees_a_way_on(outcome.point):
+        rest, history = None, replace(history, stalled_at=outcome.point.loss, idle_steps=0)
     status = _status(rule, step, outcome.point, rest)
     return Verdict(outcome, status, rest, history, misled=better is not None)
 

@@ -39,6 +39,8 @@ class RunHistory:
     least_gradient: float = math.inf
     idle_steps: int = 0
     """Steps in a row that improved neither the loss nor the least gradient."""
+    stalled_at: float = math.inf
+    """The loss at which the run last went on from a stall."""
     vanished_loss: float = 0.0
     """A loss that is as good as zero beside the largest."""
 
@@ -49,6 +51,7 @@ class RunHistory:
             max(self.largest_entry, point.sizes.largest_entry),
             min(self.least_gradient, point.gradient_size),
             self.idle_steps,
+            self.stalled_at,
             max(self.vanished_loss, _VANISHED * abs(point.loss)),
         )
 

@@ -193,8 +193,8 @@ class AdaptiveNewton(NewtonOptimizer):
         return messages.missing_closure(self._name, can_watch=True)
 
     def _needs(self) -> Needs:
-        may = not self._needs_trials()
-        return watch_needs(self.param_groups, self._run, self._options.minibatch, may)
+        without_trials = not self._needs_trials()
+        return watch_needs(self.param_groups, self._run, self._options.minibatch, without_trials)
 
     def _watched_step(self, watch: Watch, closure: Closure | None) -> Any:
         returned = None

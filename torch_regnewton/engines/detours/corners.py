@@ -76,6 +76,12 @@ class Corners(Detour[CornersState]):
         if looks and (pairs := _corner_behind(self.step.context, outcome)):
             self.state = CornersState(pairs)
 
+    def sees_a_way_on(self, point: Point) -> bool:
+        if self.is_welcome and (pairs := _corner_at_stall(self.step.context, point)):
+            self.state = CornersState(pairs)
+            return True
+        return False
+
 
 def _corner_behind(context: StepContext, outcome: Outcome) -> CornerPairs | None:
     """Look now and again, and after a hard step, whether the method's step crossed corners."""
@@ -92,6 +98,18 @@ def _corner_behind(context: StepContext, outcome: Outcome) -> CornerPairs | None
     # A smooth rise in curvature would show at the far end.
     found = _first_pair(latest, start, end)
     return found and _first_pair(curvatures.at(end), end, start) and found
+
+
+def _corner_at_stall(context: StepContext, point: Point) -> CornerPairs | None:
+    """Look whether a corner is what stopped the run, unless the last such try gained nothing."""
+    gained = point.loss < context.history.stalled_at - negligible_change(point)
+    if not (gained and point.gradient_size):
+        return None
+    objective = context.objective
+    reach = point.eps**0.25 * (float(point.x.norm()) or 1.0)  # well clear of rounding, yet near
+    x = point.x - reach / point.gradient_size * point.subgradient
+    near = objective.evaluate(objective.feasible(x))
+    return _first_pair(context.curvatures.at(point), point, near) if near.finite else None
 
 
 def _first_pair(curvature: ClosureCurvature, start: Point, end: Point) -> CornerPairs | None:

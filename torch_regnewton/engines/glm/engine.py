@@ -43,17 +43,18 @@ class GlmState:
 class Glm(Engine[GlmState]):
     name = "glm"
     State = GlmState
+    _has_run = False
 
     def obstacle(self) -> str | None:
         step, request = self.step, self.step.task.request
         if not request.is_auto:
             return request.obstacle
         if not request.tuned:
-            return "tuned=False, low_memory and solver='dense' rule out looking for layers"
+            return "tuned=False and low_memory=True rule out looking for layers"
         if step.linear() is None and not step.context.curvatures.may_be_coupled:
             return _NOT_LINEAR
         jump = step.context.loss_jump
-        if step.outcome is None and (jump is None or abs(jump) > negligible_change(step.point)):
+        if not self._has_run and (jump is None or abs(jump) > negligible_change(step.point)):
             self.state = GlmState(self.state.refuted)
         if not step.is_settled:
             return "a step on what may be a batch, or one that lr scales, is a single iteration"
@@ -71,6 +72,7 @@ class Glm(Engine[GlmState]):
 
     def run(self) -> Moved | Declined:
         step, objective, curvatures = self.step, self.step.objective, self.step.context.curvatures
+        self._has_run = True
         if curvatures.may_be_coupled:
             step.point, self.state = curvatures.admit_coupled(step.point), GlmState()
         point, curvature, state = step.point, step.linear(), self.state
@@ -81,10 +83,9 @@ class Glm(Engine[GlmState]):
             self.state = replace(state, gap=0.0, cause=found)
             return Declined(found)
         solver = GlmSolver(found.problem, found.inward(point.x), found.margins, state.tuning)
+        # Gaps are relative, so the problem must have about the closure's level.
         level = point.loss / found.unit - solver.reading.value
-        if abs(level) > _MISS * abs(
-            solver.reading.value
-        ):  # gaps are relative to the closure's loss
+        if abs(level) > _MISS * abs(solver.reading.value):
             solver.aim_at(replace(found.problem, constant=level))
         last, forecast, gap = self._iterate(solver)
         target, tuning, unit = found.outward(solver.x, point.x), solver.tuning, found.unit
