@@ -97,7 +97,7 @@ class Family:
         return moves
 
     def length(self, margins: Tensor) -> float:
-        """A change of the margins over which the curvature changes much."""
+        """A change of the margins over which the curvature changes much; inf if it never does."""
         return 1.0
 
     @property

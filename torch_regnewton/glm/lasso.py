@@ -24,7 +24,7 @@ _RELAX = 0.95  # of the Lipschitz estimate, at each iteration
 _MOST_DENSE = 1024  # weights, for which G can be formed and factorized
 _FACTORIZATIONS = 4  # the interior method's cost, in those of a small matrix
 # In multiplications: an iteration's launches, and for each size³ some factorizations in float64.
-_FISTA_WORK, _INTERIOR_WORK = 3e6, 10
+_FISTA_WORK, _INTERIOR_WORK = 3e6, 25
 _DENSE_COST = 10  # products, for the interior method's own launches
 _POOLED = 0.2  # of a column's usual spread: a class's own rests on few rows
 
@@ -33,15 +33,17 @@ class LassoSolver:
     """Remembers whether FISTA has proved slow."""
 
     is_slow = False
+    was_exact = False
+    """The last solve was factorized, and had all columns."""
 
     def direction(self, hessian: SampledHessian, x: Tensor, slope: Tensor, shift: Tensor) -> Tensor:
         """`slope` is the shortest subgradient at x, and `shift` is added to G's diagonal."""
-        data = hessian.data
+        data, self.was_exact = hessian.data, False
         if (columns := _working_set(data, x, slope)) is None:
             return self._solve(hessian, x, shift)
         part = hessian.on_columns(columns)
         move = self._solve(part, data.on_columns(x, columns), data.on_columns(shift, columns))
-        hessian.products += part.products
+        hessian.products, self.was_exact = hessian.products + part.products, False
         step, (weights, biases) = torch.zeros_like(x), part.data.split(move)
         data.split(step)[0].index_copy_(1, columns, weights)
         data.split(step)[1].copy_(biases)
@@ -59,7 +61,7 @@ class LassoSolver:
             self.is_slow = hessian.products >= (limit / 2 if is_small else limit)
             if not is_small or hessian.products < limit:
                 return step
-        matrix = hessian.dense(x)
+        matrix, self.was_exact = hessian.dense(x), True
         matrix.diagonal().add_(shift)
         model = matrix, problem.smooth_slope(x, hessian.loss_gradient), problem.lasso, x
         return dense_lasso(*(part.to(precise_dtype(x.device)) for part in model)).to(x)

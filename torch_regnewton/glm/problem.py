@@ -1,5 +1,6 @@
 """F(x) = a family's loss + ½xᵀdiag(ridge)x + linearᵀx + Σ lassoⱼ|xⱼ| + constant."""
 
+import math
 import operator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -46,6 +47,11 @@ class Problem:
     def classes(self) -> Operator | None:
         parts = [family.classes for family in self.families if family.classes is not None]
         return partial(torch.index_select, torch.cat(parts), 0) if parts else None
+
+    @property
+    def is_quadratic(self) -> bool:
+        """But for the lasso."""
+        return self.length == math.inf
 
     def margins(self, x: Tensor) -> list[Tensor]:
         pairs = zip(self.data.blocks, self.families)

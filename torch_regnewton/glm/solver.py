@@ -104,9 +104,9 @@ class GlmSolver:
         self._preconditioners = Preconditioners(problem.data, tuning.whole_axes)
         self._sampler: Sampler | None = None
         self._lasso, self.is_careful = LassoSolver(), False
-        if problem.lasso is not None and problem.length == math.inf:
-            # The model of a quadratic is exact, so one exact solve is all that it takes.
-            self._lasso.is_slow, self.tuning = True, replace(tuning, detail=_EXACT)
+        if problem.is_quadratic:  # its model is exact, so one good solve is all that it takes
+            self._lasso.is_slow = problem.lasso is not None
+            self.tuning = replace(tuning, detail=_EXACT)
         self.aim_at(problem)
 
     def aim_at(self, problem: Problem) -> None:
@@ -123,12 +123,15 @@ class GlmSolver:
         """They end where F stops falling. `goal` is the gap at which the caller will stop."""
         previous_gain, eps = math.inf, torch.finfo(self.x.dtype).eps
         while previous_gain > 0:
-            tuning, done = self.tuning, self._move(goal * abs(self.reading.value))
+            tuning, done = self.tuning, self._move(goal)
             gain, size = done.gain, abs(self.reading.value) or 1.0
             overdamped = done.bend < done.damping
             after = tuning.after(done.length, overdamped, gain / size, gain / previous_gain, eps)
             self.tuning = replace(after, whole_axes=self._preconditioners.whole_axes)
             gap = _estimated_gap(tuning, self.tuning, done.length, overdamped)
+            solved = self.problem.lasso is None or self._lasso.was_exact
+            if self.problem.is_quadratic and solved and not overdamped and done.length == 1:
+                gap = min(gap, gain / size * (2 * self._tolerance(goal)) ** 2)
             gap *= _CAUTION if self.is_careful or self._lasso.is_slow else 1
             yield replace(done, gap=gap) if gain else done
             previous_gain = gain
@@ -167,6 +170,12 @@ class GlmSolver:
                 margins.add_(move, alpha=end.length)
         return end
 
+    def _tolerance(self, goal: float) -> float:
+        """Of a solve, which leaves about its square of the gain."""
+        finest = torch.finfo(self.x.dtype).eps ** 0.6
+        needed = max(finest, goal**0.5 / 2) if self.problem.is_quadratic else math.inf
+        return min(_TOLERANCE, needed)
+
     def _hessian(self) -> SampledHessian:
         problem, data, tuning = self.problem, self.problem.data, self.tuning
         total = max(self.reading.trace / data.outputs, 1e-30)
@@ -195,7 +204,14 @@ class GlmSolver:
         shift = metric * damping
         if problem.lasso is None:
             step = (
-                _direction(hessian, self._preconditioners, slope, shift, goal)
+                _direction(
+                    hessian,
+                    self._preconditioners,
+                    slope,
+                    shift,
+                    goal * abs(self.reading.value),
+                    self._tolerance(goal),
+                )
                 if dual_norm
                 else slope
             )
@@ -234,6 +250,7 @@ def _direction(
     gradient: Tensor,
     shift: Tensor,
     goal: float,
+    tolerance: float,
 ) -> Tensor:
     """`goal` is a gain that would end the fit."""
 
@@ -249,7 +266,7 @@ def _direction(
         lambda v: hessian.of_loss(v).addcmul_(diagonal, v),
         -gradient,
         preconditioners.of(hessian, diagonal),
-        tolerance=_TOLERANCE,
+        tolerance=tolerance,
         max_iterations=_MAX_PRODUCTS,
         may_stop=may_stop,
         expected=None if gradient.is_cpu else preconditioners.last_products,
