@@ -29,12 +29,12 @@ class Axes:
         blocks, width = hessian.data.blocks, hessian.data.blocks.width
         count = min(_MOST_AXES, max(_FEWEST_AXES, width // 6))
         count = width if whole or width <= _MOST_AXES else count
-        rows, numbers = blocks.sample(4 * max(count, 256), blocks.like.dtype)
+        numbers, key = blocks.sample(4 * max(count, 256)), (count, blocks.like.dtype)
         labels = numbers if hessian.classes is None else hessian.classes(numbers)
-        known, axes = blocks.axes.get((count, rows.dtype), (None, None))
-        if not blocks.ranks.all(known is not None and torch.equal(known, labels), rows):
-            axes = cls._found(hessian, rows, labels, count)
-            blocks.axes[count, rows.dtype] = labels, axes
+        known, axes = blocks.axes.get(key, (None, None))
+        if not blocks.ranks.all(known is not None and torch.equal(known, labels), blocks.like):
+            axes = cls._found(hessian, blocks.centred_rows(numbers), labels, count)
+            blocks.axes[key] = labels, axes
         return axes
 
     @classmethod

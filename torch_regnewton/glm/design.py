@@ -118,11 +118,17 @@ class Blocks:
         part.width, part.scale = len(columns), self.scale[columns]
         return part
 
-    def sample(self, wanted: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """About `wanted` rows of X less their `statistics`' mean, and their numbers."""
-        rows = spread_rows(len(self._source), wanted, self._source.device)
-        sample = self._source.index_select(0, rows).to(mean := self.statistics[0])
-        return sample.sub_(mean).to(dtype), rows.to(mean.device)
+    def sample(self, wanted: int) -> Tensor:
+        """The numbers of about `wanted` rows."""
+        return spread_rows(sum(self.sizes), wanted, self.like.device)
+
+    def centred_rows(self, numbers: Tensor) -> Tensor:
+        """Centred with all the digits of X, a few at a time, and then in the dtype of `like`."""
+        X, mean = self._source, self.statistics[0]
+        rows, count = self.like.new_empty(len(numbers), self.width), self._piece_rows
+        for target, own in zip(rows.split(count), numbers.to(X.device).split(count)):
+            target.copy_(X.index_select(0, own).to(mean).sub_(mean))
+        return rows
 
     def leverages(self, precision: Tensor) -> list[Tensor]:
         """Σⱼ precisionⱼ·(xⱼ − meanⱼ)² for each row."""
@@ -144,8 +150,12 @@ class Blocks:
         self.sizes = [len(part) for part in self._parts]
 
     def _pieces(self, X: Tensor) -> Sequence[Tensor]:
-        """So small that a CPU keeps their temporaries in cache."""
-        return X.split(max(1, _CACHED_ENTRIES // 16 // self.width)) if self.like.is_cpu else [X]
+        return X.split(self._piece_rows)
+
+    @property
+    def _piece_rows(self) -> int:
+        """So few that a CPU keeps their temporaries in cache."""
+        return max(1, _CACHED_ENTRIES // 16 // self.width) if self.like.is_cpu else self._rows
 
     def _converted(self, part: Tensor) -> Tensor:
         if self.offset is not None:
@@ -159,7 +169,7 @@ class Blocks:
         mean = ranks.mean(sample.mean(0))
         error, squares = ranks.mean(sample.sub_(mean).mean(0)), sample.square_()
         variance = _variance(mean, error, ranks.mean(squares.mean(0)), sample.dtype)
-        self.spread = squares
+        self.spread = squares.to(self.like.dtype)
         """(x − mean)² for some rows."""
         is_rare = squares.amax(0) * _FEW_ROWS >= variance * len(sample)
         if ranks.all(len(sample) == len(X) or not is_rare.any(), self.like):

@@ -24,10 +24,12 @@ from ...objective.caller import Group
 from ...objective.point import LEAST_GRADIENT
 from ...objective.ranks import Ranks
 from .moments import Moments, newest_weight, refreshes
-from .plateau import Plateau
 from .sample import Pass, Sample, read, sample_of
 from .stacks import Stacks, trainable_positions
 
+_FIRST_SPAN, _GROWTH = 8, 1.4  # each span is longer than the last, as progress slows
+_LEVEL, _FALLING = 0.05, 0.15  # of the loss, from one span to the next
+_STRIDE, _MOST = 1.5, 3.0  # a slow descent may look level for a long time
 _RESTRAINT_STEPS = 100
 NEWEST_SHARE = 0.04  # of the newest gradient, beside m, as in Nesterov's momentum
 _NORM_MEMORY, _SIZE_MEMORY, _CURVATURE_MEMORY = 10, 20, 6  # steps, steps and measurements
@@ -37,6 +39,30 @@ _FIRST_GAIN, _FIRST_MOVE = 0.006, 0.025
 _WARY_STEPS, _EARLY_STEPS, _EARLY_PERIOD, _MEASURING_PERIOD = 16, 64, 4, 16
 _MAX_GRADIENT = 2.0  # times the usual norm: B may be some steps old, and would not tame a spike
 MAX_SURPRISE = 10.0  # one odd batch may move κ or the step by a decade, and no more
+
+
+@dataclass(frozen=True)
+class Plateau:
+    """Notices that the loss has stopped falling. The rest is noise, which shorter steps lower."""
+
+    factor: float = 1.0
+    """On λ."""
+    span: int = _FIRST_SPAN
+    count: int = 0
+    total: float = 0.0
+    last: float | None = None
+    """The mean loss of the last span."""
+
+    def after(self, loss: float) -> "Plateau":
+        count, total, factor = self.count + 1, self.total + loss, self.factor
+        if count < self.span:
+            return replace(self, count=count, total=total)
+        mean = total / count
+        if self.last is not None and self.last - mean < _LEVEL * abs(self.last):
+            factor = min(_MOST, factor * _STRIDE)
+        elif self.last is not None and self.last - mean > _FALLING * abs(self.last):
+            factor = max(1.0, factor / _STRIDE)
+        return Plateau(factor, round(_GROWTH * self.span), last=mean)
 
 
 @dataclass(frozen=True)
