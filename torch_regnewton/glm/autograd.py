@@ -23,8 +23,8 @@ class Autograd(Family):
 
     @classmethod
     def match(cls, seen: Observation) -> Match | None:
-        size = float(seen.bends.abs().mean())
-        if not size > 0 or (recorded := seen.record()) is None:
+        size, recorded = float(seen.bends.abs().mean()), seen.record()  # all ranks must record
+        if recorded is None or not size > 0:
             return None
         loss, margins = recorded[0], recorded[1].to(seen.slopes)
         weights = margins.new_full(margins.shape[1:], size)

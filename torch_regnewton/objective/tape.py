@@ -141,10 +141,8 @@ class LossTape(Tape):
         calls = self._layers.seen
         count, result = len(calls), super().__torch_function__(func, types, args, kwargs)
         if len(calls) > count:
-            self._slots[result], self._inputs[self._size] = (
-                self._size,
-                (calls[-1], result.detach().clone()),
-            )
+            self._slots[result] = self._size
+            self._inputs[self._size] = calls[-1], result.detach().clone()
             self._size += 1
         return result
 
