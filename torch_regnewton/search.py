@@ -153,6 +153,26 @@ def auto(trial: Trial) -> tuple[bool, float]:
 auto.refine = True  # type: ignore[attr-defined]
 
 
+_BOLD_DECREASE = 0.01
+_BOLD_RELIEF = {0.01: 1000, 0.1: 16}
+"""By which H falls, if the first trial has missed its promise by less than this share."""
+
+
+def bold(trial: Trial) -> tuple[bool, float]:
+    """What "auto" means on a sum of squares: keep a step that gains little, and lower H even then.
+
+    On networks that reaches far lower losses than steps which the model predicts well.
+    """
+    agreement = trial.change / trial.quadratic_change
+    if not agreement >= _BOLD_DECREASE:
+        return False, trial.H * 4 ** max(1, trial.attempt // 3)
+    miss = math.inf if trial.attempt else abs(1 - agreement)
+    return True, trial.H / next(
+        (fall for limit, fall in _BOLD_RELIEF.items() if miss < limit),
+        4,
+    )
+
+
 def refines(search: Search) -> bool:
     """Whether a search asks for the refinements, which leave the papers' iterates behind."""
     return bool(getattr(search, "refine", False))

@@ -64,7 +64,9 @@ def assert_holds_all_of(saved, optimizer):
     for leaf in leaves(old):
         if leaf != "None":
             kept.remove(leaf)
-    assert leaves(now["param_groups"]) == leaves(saved["param_groups"])
+    for group, earlier in zip(now["param_groups"], saved["param_groups"], strict=True):
+        assert leaves(group) == leaves(group | {"maximize": False} | earlier)
+        assert group.keys() - earlier.keys() <= {"maximize"}
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.pt")), ids=lambda path: path.stem)

@@ -11,12 +11,12 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_regnewton.curvature.secant.matrix import SecantMatrix, SecantMemory
 from torch_regnewton.curvature.secant.start import fitted_start
-from torch_regnewton.iteration.damping import H_for_share
 from torch_regnewton.linalg.bfgs import Pairs
 from torch_regnewton.objective.caller import Recording
 from torch_regnewton.objective.objective import Objective
 from torch_regnewton.objective.ranks import Ranks
 from torch_regnewton.objective.traits import ClosureTraits
+from torch_regnewton.subproblem.damping import H_for_share
 
 
 def definite(size):

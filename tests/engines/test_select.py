@@ -127,11 +127,11 @@ def squares(model):
         (linear, squares, {}, "glm", {}),
         (linear, None, {"prox": rn.Ball(1.0)}, "newton", {"glm": "prox", "secant": "one linear"}),
         (linear, None, {"tuned": False}, "newton", {"glm": "tuned=False", "secant": "so small"}),
-        (network, None, {}, "secant", {"glm": "one linear layer", "least squares": "LogSoftmax"}),
+        (network, None, {}, "secant", {"glm": "besides the layer", "least squares": "LogSoftmax"}),
         (network, squares, {}, "secant", {"least squares": "waits", "newton": "waits"}),
         (network, squares, {"prox": rn.L1(0.01)}, "secant", {"least squares": "no prox"}),
         (network, squares, {"curvature": "gauss-newton"}, "least squares", {"glm": "gauss-newton"}),
-        (network, squares, {"H": 1.0}, "newton", {"least squares": "implied by H"}),
+        (network, squares, {"H": 1.0}, "newton", {"least squares": "a given H"}),
         (network, None, {"minibatch": True}, "minibatch", {"closure-free": "a closure"}),
     ],
 )
@@ -158,4 +158,4 @@ def test_only_the_verdict_sets_a_status():
 
     sources = Path(rn.__file__).parent.rglob("*.py")
     found = [path.name for path in sources if sets_one(ast.parse(path.read_text("utf-8")))]
-    assert sorted(found) == ["tensorboard.py", "verdict.py"]  # the first numbers them for a plot
+    assert sorted(found) == ["curves.py", "verdict.py"]  # the first numbers them for a plot

@@ -1,7 +1,6 @@
 """The manual's code runs, and its links lead somewhere."""
 
 import re
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -52,9 +51,8 @@ def test_the_reference_has_every_public_name():
 
 
 def test_the_citation_names_this_version():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     citation = (ROOT / "CITATION.cff").read_text(encoding="utf-8")
-    assert f"\nversion: {project['version']}\n" in citation
+    assert f"\nversion: {torch_regnewton.__version__}\n" in citation
 
 
 def test_troubleshooting_quotes_real_messages():

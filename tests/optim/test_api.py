@@ -1,5 +1,6 @@
 """A program written against a release keeps working."""
 
+import importlib.metadata
 import inspect
 import re
 import subprocess
@@ -20,6 +21,7 @@ LBFGS = (
     "max_iter=None, max_eval=None, tolerance_grad=None, tolerance_change=None, history_size=None, "
     "line_search_fn=None"
 )
+MINIMIZING = f"maximize=False, {COMMON}"
 ACCELERATED = "H=None, restart=True, geometry='auto'"
 OPTIMIZERS = {
     "AcceleratedRegNewton": ACCELERATED,
@@ -29,9 +31,10 @@ OPTIMIZERS = {
     "DualNewton": "H=None, restart=True, operator=False",
 }
 SIGNATURES = {
-    **{name: f"params, lr=1.0, *, {own}, {COMMON}" for name, own in OPTIMIZERS.items()},
+    **{name: f"params, lr=1.0, *, {own}, {MINIMIZING}" for name, own in OPTIMIZERS.items()},
+    "DualNewton": f"params, lr=1.0, *, {OPTIMIZERS['DualNewton']}, {COMMON}",
     **dict.fromkeys(
-        ["RegNewton", "CubicNewton"], f"params, lr=1.0, *, {SEARCHED}, {COMMON}, {LBFGS}"
+        ["RegNewton", "CubicNewton"], f"params, lr=1.0, *, {SEARCHED}, {MINIMIZING}, {LBFGS}"
     ),
     "L1": "weight",
     "GroupL1": "weight, dim=0",
@@ -43,7 +46,8 @@ SIGNATURES = {
     "Scaling": "function, sigma=1.0, norm=2",
     "TensorBoardLogger": "log_dir_or_writer",
     "StepReport": "step, loss, grad_norm, step_norm, H, damping, trials, hvps, closure_calls, "
-    "min_curvature, seconds, status, converged, curvature='hessian'",
+    "min_curvature, seconds, status, converged, curvature='hessian', start_loss=nan, "
+    "rejections=0, iterations=()",
     "Trial": "H, first_H, attempt, loss, change, quadratic_change, step_norm, grad_norm, "
     "new_grad_norm, gradient_error, damping, curvature, min_curvature, residual, cubic",
 }
@@ -62,7 +66,7 @@ def test_exported_names_and_arguments():
         assert arguments(kind.step) == "self, closure=None"
         assert (
             arguments(kind.minimize)
-            == "self, closure, *, max_steps=1000, gtol=None, progress=False"
+            == "self, closure, *, max_steps=1000, gtol=None, tol=None, progress=False"
         )
 
 
@@ -92,6 +96,7 @@ METHODS = [
     torch_regnewton.RegNewton.step,
     torch_regnewton.RegNewton.minimize,
     torch_regnewton.RegNewton.watch,
+    torch_regnewton.RegNewton.explain,
 ]
 
 
@@ -125,3 +130,7 @@ def test_importing_loads_nothing_heavy():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert set(printed.stdout.split()) - {"torch"} == {"torch_regnewton"}
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert torch_regnewton.__version__ == importlib.metadata.version("torch-regnewton")

@@ -25,20 +25,21 @@ plain data between steps too, since frameworks walk it to move its tensors."""
 # The format. A field may be added with a default; to rename or drop one needs a migration. A record
 # that is not listed is written under its own field names, so that a new one works at once.
 FIELDS = {
-    "RunState": "report method curvature closure history fingerprint rest engines choice",
-    "Choice": "engine declined turns",
+    "RunState": "report method curvature closure history fingerprint rest engines choice "
+    "iterations ending",
+    "Choice": "engine declined turns reason",
     "Turn": "wait lead rival_rate gain cost",
     "StepReport": "step loss grad_norm step_norm H damping trials hvps closure_calls "
-    "min_curvature seconds status converged curvature",
-    "ClosureTraits": "inspected custom_functions differenced own_gradient masked compared "
-    "frozen_work trained_work untapeable",
+    "min_curvature seconds status converged curvature start_loss rejections",
+    "ClosureTraits": "inspected custom_functions differenced why_differenced own_gradient "
+    "masked compared frozen_work trained_work untapeable",
     "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps "
-    "stalled_at vanished_loss",
+    "stalled_at vanished_loss misleading_gap",
     "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss",
     # Curvature.
     "CurvatureState": "memories diagonal cancels exact_steps secant",
     "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
-    "full_preconditioner coupled",
+    "full_preconditioner coupled cause",
     "SecantMemory": "positions pairs start seen next_fit next_survey",
     "SavedPairs": "vectors coupling",
     "Start": "blocks diagonal gains",
@@ -59,8 +60,8 @@ FIELDS = {
     "CornerPairs": "steps responses smooth idle",
     "TrendState": "anchor steps",
     "GlmState": "refuted gap steps tuning cause",
-    "Tuning": "M detail last_gain rate draws whole_axes",
-    "SquaresState": "ruled_out cost favoured directions crawled damping scales plan",
+    "Tuning": "M detail last_gain rate draws whole_axes H",
+    "SquaresState": "ruled_out cost favoured directions crawled H damping scales plan",
     "Plan": "signature sets",
     "SecantState": "H owed unseen least_gradient",
     # The methods.

@@ -23,13 +23,14 @@ class Request:
     """Products must have the closure's full precision."""
     structured: bool = True
     """Secant curvature may start from what the graph shows of layers and tables."""
+    implied_by: str | None = None
+    """The argument that has turned "auto" into `name`."""
 
     @property
     def obstacle(self) -> str:
         """To any other curvature than the one that it names."""
-        return (
-            f'curvature="{self.name}" was asked for, or is implied by H, search, geometry or solver'
-        )
+        cause = self.implied_by or f'curvature="{self.name}"'
+        return f"{cause} rules it out. Leave that at its default"
 
     @property
     def is_auto(self) -> bool:

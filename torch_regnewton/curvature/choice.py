@@ -14,6 +14,7 @@ from .gauss_newton.curvature import GaussNewtonCurvature
 from .hessian import HessianCurvature
 from .linear.curvature import LinearCurvature
 from .linear.layer import is_one_layer
+from .linear.obstacles import why_not_one_layer
 from .linear.rows import LinearMemory
 from .scales import diagonal_metric, find_cancelling, is_badly_scaled, measure_scales, within_reach
 from .secant.matrix import SecantMatrix, SecantMemory
@@ -102,6 +103,10 @@ class Curvatures:
         memory = self.state.memories.get(LinearCurvature.name)
         return memory is not None and memory.ruled_out and memory.coupled
 
+    @property
+    def why_not_linear(self) -> str | None:
+        return self.state.memories.get(LinearCurvature.name, LinearMemory()).cause
+
     def admit_coupled(self, point: Point) -> Point:
         """Let the tuned path take any matrix for a row. Returns the same point, watched again."""
         objective = self._objective
@@ -122,7 +127,9 @@ class Curvatures:
         ):
             self._linear, self.state = curvature, replace(self.state, secant=None)
             return curvature
-        self._remember(LinearCurvature.name, LinearMemory(True, coupled=self.may_be_coupled))
+        cause = self.why_not_linear or why_not_one_layer(objective, point)
+        memory = LinearMemory(True, coupled=self.may_be_coupled, cause=cause)
+        self._remember(LinearCurvature.name, memory)
         self.state, self.latest = replace(self.state, exact_steps=0), None
         objective.recording = replace(objective.recording, watch_layers=False)
         return None

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..iteration.adaptive import AdaptiveMethod, H_within_reach, SearchState, model_at
 from ..iteration.context import Halt, Outcome, StepContext
-from ..iteration.damping import H_for_length, bounded
 from ..iteration.learning_rate import has_lr, lr_scaler
 from ..iteration.model import QuadraticModel
 from ..iteration.precision import EXPLAINED, loss_noise, negligible_change
@@ -22,6 +21,7 @@ from ..monitor import messages
 from ..objective.caller import Recording
 from ..objective.point import Point
 from ..search import observed_H, refines
+from ..subproblem.damping import H_for_length, bounded
 from .protocol import Engine, Moved
 
 _MAX_RETREATS = 3  # each at least halves the step; after them it is taken back whole
@@ -63,6 +63,7 @@ class ClosureFreeState:
 
 class ClosureFree(Engine[ClosureFreeState]):
     name = "closure-free"
+    summary = "Each step is a Newton step without trial points, which the next loss judges."
     State = ClosureFreeState
 
     def recording(self, usual: Recording) -> Recording | None:
@@ -194,6 +195,7 @@ def _retreat(
 ) -> tuple[SearchState, Forecast, Outcome]:
     """Go back to where a parabola through the loss's `change` is least."""
     assert forecast.origin is not None
+    context.journal.rejections += 1
     slope, fraction, H = min(forecast.slope, 0.0), 0.0, state.H or 1.0
     if forecast.retreats < _MAX_RETREATS:
         fraction = parabola_fraction(slope, change)

@@ -6,9 +6,9 @@ from ..curvature.scales import stiffened
 from ..curvature.secant.matrix import SecantCurvature, SecantMatrix
 from ..iteration.adaptive import adaptive_step
 from ..iteration.context import Outcome
-from ..iteration.damping import H_for_share
 from ..iteration.model import MAX_AUTO_DENSE_SIZE
 from ..iteration.precision import negligible_change
+from ..subproblem.damping import H_for_share
 from .protocol import Engine, Moved, Stateless, Terms, Then
 from .step import CALLS_IN_A_STEP
 
@@ -21,12 +21,14 @@ _TAPED_ITERATIONS = 6  # in a step; most fits need no more
 
 class Newton(Engine[Stateless]):
     name = "newton"
+    summary = "It takes the class's own Newton iterations, by Hessian-vector products."
+    purpose = "exact curvature"
     serves_any_method = True
     _iterations = 0
 
     def obstacle(self) -> str | None:
-        asked = self.step.task.request.name == SecantCurvature.name
-        return 'curvature="secant" was asked for' if asked else None
+        request = self.step.task.request
+        return request.obstacle if request.name == SecantCurvature.name else None
 
     def terms(self) -> Terms | None:
         if not self.step.task.request.is_auto:
@@ -37,6 +39,8 @@ class Newton(Engine[Stateless]):
     def run(self) -> Moved:
         step, curvatures = self.step, self.step.context.curvatures
         if not step.task.request.is_auto:
+            if step.task.method.adaptive is None:
+                self.reason = "Only RegNewton and CubicNewton have the faster engines."
             step.method, outcome = step.task.method.advance(step.context, step.point, step.method)
             return Moved(outcome)
         linear, repeats = step.linear(), step.is_settled and step.objective.can_tape
@@ -63,7 +67,8 @@ class Newton(Engine[Stateless]):
         curvature = context.curvatures.at(point)
         if norm is not None and context.history.has_small_gradient(point):
             norm = stiffened(norm, context.curvatures.cancelling(curvature, dense=False))
-        if norm is not None and (step.engine != self.name or search.H is None):
+        takes_over = step.engine != self.name and not step.adaptive.given_search
+        if norm is not None and (takes_over or search.H is None):
             # An old H may hold the step back, or let rounding error move x along flat directions.
             slope = norm.dual_norm(point.gradient) or 1.0
             least, most = (H_for_share(share, slope, cubic) for share in _FIRST_SHARES)

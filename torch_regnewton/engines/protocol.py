@@ -69,6 +69,12 @@ class Engine(Generic[Memory]):
     """One is made for each step. It writes `obstacle` and `run`, and the rest if it needs them."""
 
     name: ClassVar[str]
+    summary: ClassVar[str] = ""
+    """A sentence for `explain()`."""
+    purpose: ClassVar[str | None] = None
+    """What it is the best for, if a user would want to know why it has declined."""
+    reason: str | None = None
+    """A sentence that `run` may set, on why it applies."""
     State: ClassVar[type[Any]] = Stateless
     """A frozen dataclass whose fields all have defaults. It is saved under `name`."""
     serves_any_method: ClassVar[bool] = False
@@ -78,11 +84,14 @@ class Engine(Generic[Memory]):
         self.step, self.state = step, state
 
     def obstacle(self) -> str | None:
-        """Why it does not apply to `step.point`; None if it does."""
+        """Why it does not apply to `step.point`, and if there is one the cure; or None."""
         raise NotImplementedError
 
     def run(self) -> Moved | Declined | OnBatch:
-        """Iterate from `step.point`, and set `self.state`."""
+        """Iterate from `step.point`, and set `self.state`.
+
+        A move is one iteration, unless the engine has noted its own with `step.record`.
+        """
         raise NotImplementedError
 
     def terms(self) -> Terms | None:

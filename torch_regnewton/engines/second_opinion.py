@@ -29,6 +29,7 @@ _DIGITS = 1e-10  # of the loss: over so long a reach, even float64's rounding ca
 _PRODUCT_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 _NOISE_PROBES = 2  # one may round just as x does
 _MAX_CORNERS = 4  # rounding takes a few of a minimum's rows out of their corners
+_FADING = 0.25  # of the slope: less than the 1/e that a Newton step leaves of an exponential
 _STRIDE = 10  # from one trial's length to the next: a kink or a wall may be at any distance
 _MAX_LONGER, _MAX_SHORTER = 4, 16  # as many decades as float32 can use, and as a double has
 
@@ -65,10 +66,8 @@ class _Yardsticks:
 
 
 def second_opinion(context: StepContext, point: Point, corners: int = _MAX_CORNERS) -> Opinion:
-    context = replace(context, geometry="auto", solver="auto")
-    model = QuadraticModel(context, point, tolerance=1.0, norm=Norm.MEASURED)
-    sizes, grad_norm, objective = _Yardsticks.of(model), model.grad_norm, context.objective
-    flat_slope = max(_NOISE * point.eps, _FLAT) * math.sqrt(sizes.stiffness * abs(point.loss))
+    model, sizes, flat_slope = _fresh_model(context, point)
+    grad_norm, objective = model.grad_norm, context.objective
     if grad_norm <= flat_slope:
         return Opinion(solved=True)
     if not objective.is_minimized:
@@ -78,13 +77,7 @@ def second_opinion(context: StepContext, point: Point, corners: int = _MAX_CORNE
         )
 
     damping = grad_norm / sizes.reach
-    needed = math.sqrt(sizes.negligible / (grad_norm * sizes.reach)) / 2
-    # A valley can hide in the gradient's last digits. The tuned path's norm has none, and under a
-    # prox a solve to those digits costs too many products.
-    deep = objective.penalty is None and not model.curvature.linear_model
-    model.tighten(
-        min(needed, max(flat_slope / grad_norm, point.eps**0.5)) if deep else min(needed, 0.5)
-    )
+    _tighten(model, sizes, flat_slope)
     solved = _leaves_little(model.regularized(damping), damping, sizes, point)
     damping = _least_useful_damping(model, damping, flat_slope)
     solved &= _slope_gain(model, model.regularized(damping), flat_slope) <= _allowed(sizes, point)
@@ -112,6 +105,50 @@ def second_opinion(context: StepContext, point: Point, corners: int = _MAX_CORNE
     if torch.equal(inside.x, point.x) or inside.loss < point.loss - sizes.negligible:
         return Opinion(solved=False)
     return second_opinion(context, inside, corners - 1)
+
+
+def promises_less(context: StepContext, point: Point, gain: float) -> bool:
+    """Whether the same model has no more than `gain` to offer, and holds over its own step."""
+    # The run may go on, and must not then follow the norm that is measured here.
+    known = context.curvatures.state
+    try:
+        model, sizes, flat_slope = _fresh_model(context, point)
+        if model.grad_norm <= flat_slope:
+            return True
+        sizes = replace(sizes, negligible=max(sizes.negligible, gain))
+        _tighten(model, sizes, flat_slope)
+        damping = model.grad_norm / sizes.reach
+        if not _leaves_little(model.regularized(damping), damping, sizes, point):
+            return False
+        step = model.regularized(_least_useful_damping(model, damping, flat_slope))
+    finally:
+        context.curvatures.state = known
+    if -step.change > gain:
+        return False
+    # Curvature that fades along the step, as a single far row's does, hides the gain beyond it.
+    new = context.objective.evaluate(step.target)
+    error, slope = new.gradient - point.gradient - step.product, point.subgradient
+    along, kept = floats(error @ step.vector, error @ slope)
+    holds = along >= _FADING * step.change and kept <= _FADING * point.gradient_size**2
+    return new.finite and holds and point.loss - new.loss <= gain
+
+
+def _fresh_model(context: StepContext, point: Point) -> tuple[QuadraticModel, _Yardsticks, float]:
+    """Also the slope that rounding gives a direction in which the loss is flat."""
+    context = replace(context, geometry="auto", solver="auto")
+    model = QuadraticModel(context, point, tolerance=1.0, norm=Norm.MEASURED)
+    sizes = _Yardsticks.of(model)
+    flat_slope = max(_NOISE * point.eps, _FLAT) * math.sqrt(sizes.stiffness * abs(point.loss))
+    return model, sizes, flat_slope
+
+
+def _tighten(model: QuadraticModel, sizes: _Yardsticks, flat_slope: float) -> None:
+    needed = math.sqrt(sizes.negligible / (model.grad_norm * sizes.reach)) / 2
+    # A valley can hide in the gradient's last digits. The tuned path's norm has none, and under a
+    # prox a solve to those digits costs too many products.
+    deep = model.context.objective.penalty is None and not model.curvature.linear_model
+    finest = max(flat_slope / model.grad_norm, model.point.eps**0.5) if deep else 0.5
+    model.tighten(min(needed, finest))
 
 
 def has_no_digit_left(context: StepContext, point: Point, halt: Halt) -> bool:

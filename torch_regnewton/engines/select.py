@@ -37,7 +37,7 @@ ENGINES: list[type[Engine[Any]]] = [
     Newton,
     Secant,
 ]
-_WAITING = "the engines below it gain as fast for their cost, so it waits for its turn"
+_WAITING = "it waits for its turn, while cheaper iterations gain as much for their cost"
 
 
 class Selection:
@@ -53,6 +53,7 @@ class Selection:
         ]
         self._declined = dict(step.run.choice.declined)
         self._turns = dict(step.run.choice.turns)
+        self._reason = step.run.choice.reason
         self._asked: set[str] = set()
 
     def needs_point(self) -> bool:
@@ -95,7 +96,7 @@ class Selection:
 
     @property
     def choice(self) -> Choice:
-        return Choice(self._step.engine, self._declined, self._turns)
+        return Choice(self._step.engine, self._declined, self._turns, self._reason)
 
     def _wait(self, engine: Engine[Any]) -> str | None:
         if (terms := engine.terms()) is None:
@@ -114,7 +115,8 @@ class Selection:
 
     def _run(self, engine: Engine[Any], above: list[Engine[Any]]) -> Moved | Declined | OnBatch:
         step, turns, name = self._step, self._turns, engine.name
-        spent = step.cost if step.has_begun else 0
+        spent, iterations = step.cost if step.has_begun else 0, step.task.journal.iterations
+        recorded = len(iterations)
         result, terms = engine.run(), engine.terms()
         if isinstance(result, Declined):
             self._declined[name] = result.reason
@@ -122,8 +124,10 @@ class Selection:
                 turns[name] = schedule.giving_way(turns[name], terms.wait_factor * terms.trial)
             return result
         self._declined.pop(name, None)
-        step.engine = name
+        step.engine, self._reason = name, engine.reason
         if isinstance(result, Moved):
+            if len(iterations) == recorded:
+                step.record(name, result.outcome)
             gain = schedule.log_gain(step.point, result.outcome.point)
             cost = result.cost or step.cost - spent
             for other in turns.keys() & (other.name for other in above):

@@ -32,6 +32,8 @@ class Choice:
     declined: dict[str, str] = field(default_factory=dict)
     """Why each other one did not, when it was last asked."""
     turns: dict[str, Turn] = field(default_factory=dict)
+    reason: str | None = None
+    """For the last engine, if there is more to say than that those above it have declined."""
 
 
 @dataclass(frozen=True)
@@ -48,3 +50,7 @@ class RunState:
     engines: dict[str, Any] = field(default_factory=dict)
     """The state of each that has any, by its name."""
     choice: Choice = field(default_factory=Choice)
+    iterations: int = 0
+    """Of all steps so far."""
+    ending: str | None = None
+    """Why the report has its status, unless that is "running"."""

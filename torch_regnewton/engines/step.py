@@ -1,5 +1,6 @@
 """One step under way: what the optimizer has asked for, and where the engines have got to."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -10,10 +11,11 @@ from torch import Tensor
 from ..curvature.base import Request
 from ..curvature.choice import Curvatures
 from ..curvature.linear.curvature import LinearCurvature
-from ..iteration.adaptive import AdaptiveMethod
+from ..iteration.adaptive import AdaptiveMethod, SearchState
 from ..iteration.context import Outcome, StepContext
 from ..iteration.learning_rate import has_lr
 from ..iteration.precision import RunHistory, changes_since
+from ..monitor.journal import Journal
 from ..objective.caller import Group
 from ..objective.capture import Closure
 from ..objective.objective import Objective
@@ -60,7 +62,10 @@ class Task:
     minimizing: bool
     brief: bool
     """So many steps are left that this one may end early, to report."""
+    tol: float | None
+    """A relative gap to the least value that is small enough."""
     warn_once: Callable[[str], None]
+    journal: Journal
 
     @property
     def is_certain(self) -> bool:
@@ -103,13 +108,13 @@ class CurrentStep:
         self.context = StepContext(
             objective,
             Curvatures(objective, task.request, curvature, self.number),
+            task.journal,
             task.geometry,
             task.solver,
             history.including(point),
             loss_jump,
             continued,
             task.method.self_tuning,
-            task.brief,
         )
         self.point = self.origin = point
         self.has_begun = True
@@ -143,6 +148,26 @@ class CurrentStep:
 
     def is_saddle(self, point: Point) -> bool:
         return self.task.method.is_saddle(self.context, point, self.method)
+
+    def H_to_try(self, own: float | None) -> float | None:
+        """An engine's norm is its own, and so is its H. But a user's search has one for all."""
+        return self.method.H if self.adaptive.given_search else own
+
+    def pass_on(self, H: float) -> None:
+        """What the search has answered last."""
+        if self.adaptive.given_search:
+            self.method = SearchState(H)
+
+    def record(self, engine: str, outcome: Outcome) -> None:
+        """Note an iteration, unless the method has halted where it stood."""
+        point, context = outcome.point, self.context
+        if outcome.halt and point is self.point:
+            return
+        curvature = outcome.curvature or context.curvatures.latest_name or "none"
+        grad_norm = point.gradient_size if isinstance(context.geometry, str) else math.nan
+        context.journal.add(
+            engine, curvature, point.loss, grad_norm, outcome.H, outcome.damping, outcome.trials
+        )
 
     def use_tape(self) -> None:
         """From here on a tape stands in for the closure, if a frozen part makes that worthwhile."""

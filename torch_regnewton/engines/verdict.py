@@ -1,7 +1,9 @@
 """The one place that sets a status. It knows no engine, and takes no engine's word."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 
@@ -10,18 +12,60 @@ from ..iteration.context import Halt, Outcome, StepContext
 from ..iteration.learning_rate import has_lr
 from ..iteration.precision import RunHistory
 from ..objective.point import Point
-from .second_opinion import has_no_digit_left, second_opinion
+from .second_opinion import has_no_digit_left, promises_less, second_opinion
+from .state import RunState
 from .step import CurrentStep
 
-_SAFETY = 0.4  # of a fit's tol, since its gap is an estimate
+_SAFETY = 0.4  # of tol, since gaps are estimates: on an exponential tail Newton's model sees half
 _PATIENCE = 25  # iterations; few fits need more unless float32 holds them back
 _VANISHED = 1e-10  # a fit's mean loss: without a penalty, separable classes have no minimum
+_DOUBT = 4  # by which an estimated gap must fall, once the model has refuted it
+
+
+class Ending(NamedTuple):
+    status: str
+    reason: str | None = None
+
+
+_RUNNING = Ending("running")
+_STATIONARY = Ending("converged", "the gradient is zero")
+_SOLVED = Ending("converged", "a fresh Newton model promises no more than rounding error")
+_NO_DIGIT = Ending("converged", "the loss is zero but for rounding")
+_GTOL = Ending("converged", "the gradient's norm is within gtol")
+_LARGEST_SLOPE = Ending("converged", "no entry of the gradient exceeds tolerance_grad")
+_TOL = Ending("converged", "a fresh Newton model promises less than tol times the objective")
+_ABOVE_GTOL = Ending(
+    "stalled",
+    "only rounding error is left to gain, but the gradient is above gtol. Raise gtol, or use "
+    "float64",
+)
+_UNDELIVERED = Ending(
+    "stalled",
+    "a Newton model promises a gain that no trial delivers. The loss has a corner here (ReLU, "
+    "abs), changes between calls, or needs float64",
+)
+_HELD_BACK = Ending(
+    "stalled",
+    "a lower point is near, but the given H or search does not reach it. Leave them at their "
+    "defaults",
+)
+_NO_LOSS = Ending(
+    "stalled", "the gradient is at its rounding error, and only a closure could confirm a minimum"
+)
+_BREAKDOWN = Ending("stalled", "a solver's numbers are out of range. Scale the loss or the data")
+_UNBOUNDED = Ending(
+    "unbounded", "the loss or the parameters head for overflow. Check the sign, or add weight_decay"
+)
+_MAX_STEPS = Ending("max_steps", "it has used up max_steps or max_iter while it was still gaining")
+STOPPED = Ending("stopped", "a logger has raised StopIteration")
 
 
 @dataclass(frozen=True)
 class Verdict:
     outcome: Outcome
     status: str
+    reason: str | None
+    """For any status but "running"."""
     rest: str | None
     """The status that holds until the objective or the parameters change."""
     history: RunHistory
@@ -31,23 +75,29 @@ class Verdict:
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """What `minimize` adds. With `gtol`, that alone means converged."""
+    """What `minimize` adds. With `gtol`, only the limits here mean converged."""
 
     gtol: float | None = None
     last_step: bool = False
     largest_slope: float | None = None
     """LBFGS's `tolerance_grad`: a gradient with no larger entry is small enough too."""
+    tol: float | None = None
+    """Of the objective: a gain that is not worth waiting for."""
 
 
 def before_step(rule: StoppingRule, step: CurrentStep) -> Verdict | None:
     """None unless the run has ended already, so that there is nothing to try."""
-    context, point = step.context, step.point
-    rest = step.run.rest if context.continued else None
-    if not (rest or _is_met(rule, step, point)):
+    context, point, run = step.context, step.point, step.run
+    rest = _rest_of(run) if context.continued else None
+    if not (found := rest or _met_limit(rule, step, point)):
         return None
-    status = _status(rule, step, point, rest or "converged")
-    rest = rest or (None if point.gradient_size else "converged")  # a gtol may yet be lowered
-    return Verdict(Outcome(point), status, rest, context.history)
+    if rest is None and not point.gradient_size:  # otherwise a gtol may yet be lowered
+        rest = _STATIONARY
+    if rule.tol and found.status == "stalled" and _is_within_tol(rule.tol, step, point):
+        found = _TOL
+    elif rest is not None:
+        found = _ending(rule, step, point, rest)
+    return Verdict(Outcome(point), *found, rest and rest.status, context.history)
 
 
 def after_step(
@@ -62,21 +112,29 @@ def after_step(
     rest, better = _review(step.context, outcome)
     if better is not None:
         outcome, history = replace(outcome, point=better), history.afresh(better)
-    elif failure and rest != "converged":
+    elif failure and not (rest and rest.status == "converged"):
         raise failure  # no shorter step has cured it
-    elif rest == "stalled" and sees_a_way_on(outcome.point):
+    elif rest and rest.status == "stalled" and sees_a_way_on(outcome.point):
         rest, history = None, replace(history, stalled_at=outcome.point.loss, idle_steps=0)
-    status = _status(rule, step, outcome.point, rest)
-    return Verdict(outcome, status, rest, history, misled=better is not None)
+    ending = _ending(rule, step, outcome.point, rest)
+    if rule.tol and better is None and ending.status not in ("converged", "unbounded"):
+        # The model costs as much as a Newton step, so it is asked only when the end seems near.
+        gap = _estimated_gap(start, outcome)
+        if ending is not _RUNNING or gap <= min(rule.tol, history.misleading_gap / _DOUBT):
+            ending = _TOL if _is_within_tol(rule.tol, step, outcome.point) else ending
+            history = replace(history, misleading_gap=gap or history.misleading_gap)
+    return Verdict(outcome, *ending, rest and rest.status, history, misled=better is not None)
 
 
 def after_breakdown(step: CurrentStep) -> Verdict:
     """A solver's own numbers are out of range, even with G = 0."""
-    return Verdict(Outcome(step.origin, Halt.STUCK), "stalled", "stalled", step.context.history)
+    return Verdict(Outcome(step.origin, Halt.STUCK), *_BREAKDOWN, "stalled", step.context.history)
 
 
-def after_batch(rule: StoppingRule, grad_norm: float) -> str:
-    return "converged" if grad_norm <= (rule.gtol or 0.0) else _unfinished(rule.last_step)
+def after_batch(rule: StoppingRule, grad_norm: float) -> Ending:
+    if grad_norm <= (rule.gtol or 0.0):
+        return _GTOL if grad_norm else _STATIONARY
+    return _unfinished(rule.last_step)
 
 
 @dataclass(frozen=True)
@@ -105,14 +163,14 @@ def after_fit_iteration(
     ):
         return "converged", False
     finest = eps**1.25  # gains are known below the objective's own rounding
-    enough, status = max(finest, rule.goal), _unfinished(is_last)
+    enough, status = max(finest, rule.goal), _unfinished(is_last).status
     if done.gap <= (finest if rule.every_digit and not is_last else enough):
         status = "converged"
     elif not done.gain > 0:
         status = "converged" if done.gap <= max(enough, 16 * eps) else "stalled"
     due = status != "running" or number >= _PATIENCE
     if due and done.may_have_missed and not solver.is_careful:
-        return _unfinished(is_last), True
+        return _unfinished(is_last).status, True
     return status, False
 
 
@@ -133,51 +191,88 @@ def _overdue_halt(rule: StoppingRule, step: CurrentStep, end: Point) -> Halt | N
         # Where a gradient has failed to move the loss off zero, negative curvature is noise too.
         flat = start.loss == end.loss == 0 and start.gradient_size > 0
         return Halt.SOLVED if flat or not step.is_saddle(end) else None
+    # Steps that chase the noise of such a loss can only lead away from its minimum.
+    is_idle = rule.gtol is None and descends and history.idle_steps > 0
+    if is_idle and has_no_digit_left(context, end, Halt.STUCK) and not step.is_saddle(end):
+        return Halt.SOLVED
     return Halt.STUCK if descends and history.idle_beyond_patience and not step.may_idle else None
 
 
-def _review(context: StepContext, outcome: Outcome) -> tuple[str | None, Point | None]:
-    """The status that holds until something changes, if any; or a better point to go on from.
+def _review(context: StepContext, outcome: Outcome) -> tuple[Ending | None, Point | None]:
+    """The ending that holds until something changes, if any; or a better point to go on from.
 
     Every halt gets a second opinion.
     """
     point, halt = outcome.point, outcome.halt
     if halt is Halt.DIVERGED or (halt is not Halt.SOLVED and _has_run_away(context, point)):
-        return "unbounded", None
+        return _UNBOUNDED, None
     if halt is None:
         return None, None
     if context.objective.closure is None and not point.backward.losses:
-        return "stalled", None  # only the gradient is known, and it cannot show what is left
+        return _NO_LOSS, None
     if has_no_digit_left(context, point, halt):
-        return "converged", None
+        return _NO_DIGIT, None
     opinion = second_opinion(context, point)
     if opinion.solved:
-        return "converged", None
+        return _SOLVED, None
     context.objective.check_repeatable(point)
-    return (None, opinion.better) if opinion.better and context.self_tuning else ("stalled", None)
+    if opinion.better is None:
+        return _UNDELIVERED, None
+    return (None, opinion.better) if context.self_tuning else (_HELD_BACK, None)
 
 
-def _status(rule: StoppingRule, step: CurrentStep, end: Point, rest: str | None) -> str:
-    if rule.gtol is not None and rest == "converged":
-        return rest if grad_norm(step.context, end) <= rule.gtol else "stalled"
-    has_target = rule.gtol is not None or rule.largest_slope is not None
-    if has_target and _is_met(rule, step, end):
-        return "converged"
-    return rest or _unfinished(rule.last_step)
+def _rest_of(run: RunState) -> Ending | None:
+    if run.rest is None:
+        return None
+    if run.report is not None and run.report.status == run.rest:
+        return Ending(run.rest, run.ending)
+    return next(ending for ending in (_SOLVED, _UNDELIVERED, _UNBOUNDED) if ending[0] == run.rest)
 
 
-def _unfinished(is_last: bool) -> str:
-    return "max_steps" if is_last else "running"
+def _ending(rule: StoppingRule, step: CurrentStep, end: Point, rest: Ending | None) -> Ending:
+    if rule.gtol is not None and rest and rest.status == "converged":
+        return (
+            _GTOL
+            if grad_norm(step.context, end) <= rule.gtol
+            else rest
+            if rule.tol
+            else _ABOVE_GTOL
+        )
+    has_limit = rule.gtol is not None or rule.largest_slope is not None
+    met = _met_limit(rule, step, end) if has_limit else None
+    return met or rest or _unfinished(rule.last_step)
 
 
-def _is_met(rule: StoppingRule, step: CurrentStep, point: Point) -> bool:
-    """Whether the gradient alone ends the run here."""
-    small = point.gradient_size == 0
-    if not small and rule.gtol is not None:
-        small = grad_norm(step.context, point) <= rule.gtol
-    if not small and rule.largest_slope is not None:
-        small = float(point.subgradient.abs().max()) <= rule.largest_slope
-    return small and not step.is_saddle(point)
+def _unfinished(is_last: bool) -> Ending:
+    return _MAX_STEPS if is_last else _RUNNING
+
+
+def _met_limit(rule: StoppingRule, step: CurrentStep, point: Point) -> Ending | None:
+    """If the gradient alone ends the run here."""
+    slope = rule.largest_slope
+    if point.gradient_size == 0:
+        met = _STATIONARY
+    elif rule.gtol is not None and grad_norm(step.context, point) <= rule.gtol:
+        met = _GTOL
+    elif slope is not None and float(point.subgradient.abs().max()) <= slope:
+        met = _LARGEST_SLOPE
+    else:
+        return None
+    return None if step.is_saddle(point) else met
+
+
+def _estimated_gap(start: Point, outcome: Outcome) -> float:
+    """Relative to the loss. On a quadratic, gaps go with the squares of the gradients."""
+    if outcome.gap is not None:
+        return outcome.gap
+    end = outcome.point
+    ratio = min(0.5, end.gradient_size / (start.gradient_size or math.inf))
+    return abs(start.loss - end.loss) * ratio * ratio / (abs(end.loss) or math.nan)
+
+
+def _is_within_tol(tol: float, step: CurrentStep, point: Point) -> bool:
+    gain = _SAFETY * tol * abs(point.loss)
+    return promises_less(step.context, point, gain) and not step.is_saddle(point)
 
 
 def _has_run_away(context: StepContext, point: Point) -> bool:

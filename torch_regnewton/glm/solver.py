@@ -1,9 +1,9 @@
 """Regularized Newton on a generalized linear model whose margins are at hand.
 
-    λ = M‖g‖*,    s = −(G + λB)⁻¹g,    x₊ = x + t·s
+    λ = √(H‖g‖*/3),    s = −(G + λB)⁻¹g,    x₊ = x + t·s
 
-This λ is Doikov's (2023) for quasi-self-concordant losses. G is sampled, and the length t is found
-on the margins, which costs no product with X.
+G is sampled. The length t is found on the margins, which costs no product with X, so a poor step
+is shortened and never solved again. A user's search judges the step itself, and has t = 1.
 """
 
 import math
@@ -14,11 +14,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..linalg.cg import solve_definite
 from ..linalg.line_search import LineMinimum, search_line
-from ..linalg.portable import cholesky_solve, safe_cholesky
-from .hessian import CHEAP_MATRIX, SampledHessian
+from ..search import Search, auto
+from .hessian import SampledHessian
 from .lasso import LassoSolver
+from .model import Model, Step, smooth_step
 from .preconditioners import Preconditioners
 from .problem import Problem, Reading
 from .sampling import Sampler, Sampling
@@ -29,12 +29,10 @@ _SHORT, _FAR = 0.5, 0.3  # a step length and a relative gain
 _REPAIR, _EXACT = 4.0, 1e6  # of the detail
 _FAST, _SLOW, _CRAWLING = 0.25, 0.75, 0.9  # ratios of one gain to the last
 _LINE_TRIALS = 8  # once some length has lowered F
+_MAX_TRIALS = 100  # doublings that cover 30 decades of H
 _CAUTION = 4  # on the gap, where gains come unevenly
 _FEWEST_TERMS = 8  # for each output and unit of detail, however strong the ridge
 _TOLERANCE = 0.3  # about the error of the sample
-_NOT_LAST = 5.0  # times the goal
-_SETTLED, _NEGLIGIBLE = 0.15, 0.1  # of the total gain or of the goal, for a solve's second half
-_MAX_PRODUCTS = 200  # by then a new point, with new curvature, gains more
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,7 @@ class Tuning:
     """What an iteration learns from those before it."""
 
     M: float = 1e-4
+    """While there is no H, λ = M‖g‖*, as Doikov (2023) has it for quasi-self-concordant losses."""
     detail: float = 3.0
     """Sampled terms for each direction in which the data outweigh the ridge."""
     last_gain: float = 1.0
@@ -51,17 +50,14 @@ class Tuning:
     draws: int = 0
     whole_axes: bool = False
     """The leading axes of the features have proved too few to precondition."""
+    H: float | None = None
 
-    def after(
-        self, length: float, overdamped: bool, last_gain: float, rate: float, eps: float
-    ) -> "Tuning":
-        """A step is `overdamped` if it met more damping than curvature."""
-        factor = 4 if length < 0.3 else 1 if length <= 0.9 else 1 / 32 if overdamped else 1 / 4
+    def after(self, length: float, last_gain: float, rate: float, H: float | None) -> "Tuning":
         growth = _GROWTH * (2 if rate > 0.3 else 1) if last_gain < _NEAR else 1
         detail = min(self.detail * growth, max(_MOST_DETAIL, self.detail / _GROWTH))
         if length < _SHORT and last_gain < _FAR:  # the sample has missed some curvature
             detail = min(_REPAIR * self.detail, _EXACT)
-        return Tuning(max(self.M * factor, 8 * eps), detail, last_gain, rate, self.draws + 1)
+        return Tuning(self.M, detail, last_gain, rate, self.draws + 1, H=H)
 
 
 def _estimated_gap(before: Tuning, after: Tuning, length: float, overdamped: bool) -> float:
@@ -86,9 +82,10 @@ class Iteration:
     grad_norm: float
     """At its start."""
     length: float
+    """Over that of the first step that was solved for."""
     step_norm: float
     H: float
-    """The one for which λ² = H‖g‖*/3, as in a regularized step."""
+    next_H: float | None
     damping: float
     bend: float
     """The curvature along the step, relative to B."""
@@ -99,8 +96,16 @@ class Iteration:
 class GlmSolver:
     """A point x with its margins, which moves towards the minimum of a `problem`."""
 
-    def __init__(self, problem: Problem, x: Tensor, margins: list[Tensor], tuning: Tuning) -> None:
-        self.x, self.margins, self.tuning = x, margins, tuning
+    def __init__(
+        self,
+        problem: Problem,
+        x: Tensor,
+        margins: list[Tensor],
+        tuning: Tuning,
+        search: Search | None = None,
+    ) -> None:
+        """`search` is the user's own."""
+        self.x, self.margins, self.tuning, self._search = x, margins, tuning, search
         self._preconditioners = Preconditioners(problem.data, tuning.whole_axes)
         self._sampler: Sampler | None = None
         self._lasso, self.is_careful = LassoSolver(), False
@@ -121,12 +126,12 @@ class GlmSolver:
 
     def iterations(self, goal: float) -> Iterator[Iteration]:
         """They end where F stops falling. `goal` is the gap at which the caller will stop."""
-        previous_gain, eps = math.inf, torch.finfo(self.x.dtype).eps
+        previous_gain = math.inf
         while previous_gain > 0:
             tuning, done = self.tuning, self._move(goal)
             gain, size = done.gain, abs(self.reading.value) or 1.0
             overdamped = done.bend < done.damping
-            after = tuning.after(done.length, overdamped, gain / size, gain / previous_gain, eps)
+            after = tuning.after(done.length, gain / size, gain / previous_gain, done.next_H)
             self.tuning = replace(after, whole_axes=self._preconditioners.whole_axes)
             gap = _estimated_gap(tuning, self.tuning, done.length, overdamped)
             solved = self.problem.lasso is None or self._lasso.was_exact
@@ -140,7 +145,7 @@ class GlmSolver:
         """From now on, spare no cost to see along collinear features."""
         self.is_careful, self._preconditioners.thorough = True, True
         self._lasso.is_slow = True
-        self.tuning = replace(self.tuning, M=torch.finfo(self.x.dtype).eps, rate=0.0)
+        self.tuning = replace(self.tuning, M=torch.finfo(self.x.dtype).eps, rate=0.0, H=None)
 
     def search(self, step: Tensor, slope: float | None = None) -> LineMinimum[Reading]:
         """Move to about the least F along `step`, if that leads down."""
@@ -152,7 +157,7 @@ class GlmSolver:
         slope = read(0.0).slope if slope is None else slope
         if not slope < 0:
             return LineMinimum(0.0, start, 0.0, 0)
-        noise = 8 * torch.finfo(step.dtype).eps * (abs(start.value) + abs(problem.constant))
+        noise = self._noise
         # A step that promises only rounding error may lie along a flat direction.
         longest = math.inf if -slope > noise else 1.0
         end = search_line(
@@ -165,10 +170,18 @@ class GlmSolver:
             prefers_whole=problem.lasso is not None,
         )
         if end.length:
-            self.x, self.reading = torch.add(self.x, step, alpha=end.length), end.found
-            for margins, move in zip(self.margins, moves):
-                margins.add_(move, alpha=end.length)
+            self._advance(step, moves, end)
         return end
+
+    @property
+    def _noise(self) -> float:
+        size = abs(self.reading.value) + abs(self.problem.constant)
+        return 8 * torch.finfo(self.x.dtype).eps * size
+
+    def _advance(self, step: Tensor, moves: list[Tensor], end: LineMinimum[Reading]) -> None:
+        self.x, self.reading = torch.add(self.x, step, alpha=end.length), end.found
+        for margins, move in zip(self.margins, moves):
+            margins.add_(move, alpha=end.length)
 
     def _tolerance(self, goal: float) -> float:
         """Of a solve, which leaves about its square of the gain."""
@@ -196,90 +209,70 @@ class GlmSolver:
 
     def _move(self, goal: float) -> Iteration:
         """Its gap is what the slope promised."""
-        problem, hessian, metric, M = self.problem, self._hessian(), self._metric, self.tuning.M
-        data, slope = problem.data, problem.slope(self.x, hessian.loss_gradient)
-        floor = 16 * torch.finfo(slope.dtype).eps * self.reading.trace / data.outputs
-        dual_norm = math.sqrt(float(slope @ (slope / metric)))
-        damping = max(floor, M * dual_norm / problem.length)
-        shift = metric * damping
-        if problem.lasso is None:
-            step = (
-                _direction(
-                    hessian,
-                    self._preconditioners,
-                    slope,
-                    shift,
-                    goal * abs(self.reading.value),
-                    self._tolerance(goal),
-                )
-                if dual_norm
-                else slope
-            )
-            unsure = shift > problem.ridge
+        model, value = self._model(goal), self.reading.value
+        # Without a line search behind it, the first step needs more damping.
+        H = self.tuning.H or (model.first_H if self._search else model.H_for(self.tuning.M))
+        first = step = model.step(H)
+        if self._search is None:
+            products = model.hessian.products
+            del model  # before the search needs the memory
+            end, trials = self.search(step.vector, -step.promise), 1
+            next_H = auto(step.trial(value, -end.gain))[1] if end.gain else self.tuning.H
         else:
-            step = self._lasso.direction(hessian, self.x, slope, shift)
-            unsure = slope.abs() > problem.lasso / 2 + problem.ridge * self.x.abs()
-        measures = [
-            -problem.slope_along(self.x, hessian.loss_gradient, step),
-            step @ (metric * step),
-            *(slope.norm(), step.norm(), data.split(unsure)[0].any().to(step.dtype)),
-        ]
-        promise, square, grad_norm, step_norm, is_unsure = torch.stack(measures).tolist()
-        products = hessian.products
-        del hessian  # before the search needs the memory
-        end = self.search(step, -promise)
-        bend = promise / (square or math.inf) - damping
+            step, end, next_H = self._steer(self._search, model, step)
+            products, trials = model.hessian.products, end.trials
         return Iteration(
             gain=end.gain,
-            gap=abs(promise) / (abs(self.reading.value) or 1),
-            may_have_missed=(self._lasso.is_slow and bend < damping) or bool(is_unsure),
-            grad_norm=grad_norm,
-            length=end.length,
-            step_norm=end.length * step_norm,
-            H=3 * damping * damping / (dual_norm or math.inf),
-            damping=damping,
-            bend=bend,
+            gap=abs(step.promise) / (abs(self.reading.value) or 1),
+            may_have_missed=(self._lasso.is_slow and step.bend < step.damping) or step.is_unsure,
+            grad_norm=step.plain_grad_norm,
+            length=end.length * (1.0 if step is first else step.norm / first.norm),
+            step_norm=end.length * step.plain_norm,
+            H=step.H,
+            next_H=next_H,
+            damping=step.damping,
+            bend=step.bend,
             products=products,
-            trials=end.trials,
+            trials=trials,
         )
 
+    def _model(self, goal: float) -> Model:
+        hessian, tolerance = self._hessian(), self._tolerance(goal)
+        floor = 16 * torch.finfo(self.x.dtype).eps * self.reading.trace / hessian.data.outputs
+        if self.problem.lasso is None:
+            gain = goal * abs(self.reading.value)
+            solve = partial(smooth_step, hessian, self._preconditioners, gain, tolerance)
+        else:
+            solve = partial(self._lasso.direction, hessian, self.x)
+        return Model(hessian, self.x, self._metric, floor, solve)
 
-def _direction(
-    hessian: SampledHessian,
-    preconditioners: Preconditioners,
-    gradient: Tensor,
-    shift: Tensor,
-    goal: float,
-    tolerance: float,
-) -> Tensor:
-    """`goal` is a gain that would end the fit."""
+    def _steer(
+        self, search: Search, model: Model, step: Step
+    ) -> tuple[Step, LineMinimum[Reading], float]:
+        """Solve again, on the same sample, until `search` accepts or no step leads down."""
+        start, first_H = self.reading, step.H
+        for attempt in range(_MAX_TRIALS):
+            if not step.promise > 0:
+                break
+            moves = self.problem.moves(step.vector)
+            seen = self.problem.read(self.x, self.margins, step.vector, moves, 1.0)
+            change = seen.value - start.value if math.isfinite(seen.value) else math.inf
+            if step.promise <= self._noise:  # the trapezoid rule, exact on a parabola
+                change = (seen.slope - step.promise) / 2
+                if not change < 0:
+                    break
+            trial = replace(step.trial(start.value, change), first_H=first_H, attempt=attempt)
+            margins = [at + move for at, move in zip(self.margins, moves)]
+            accept, H = search(model.measured(trial, step, self._loss_gradient(margins)))
+            if accept:
+                self._advance(
+                    step.vector, moves, end := LineMinimum(1.0, seen, -change, attempt + 1)
+                )
+                return step, end, H
+            step = model.step(H)
+        return step, LineMinimum(0.0, start, 0.0, attempt + 1), first_H
 
-    def may_stop(gains: list[float]) -> bool:
-        """A small residual can hide much along flat directions. The last solve must not."""
-        total, recent = sum(gains), sum(gains[len(gains) // 2 :])
-        return total > _NOT_LAST * goal or recent <= max(_SETTLED * total, _NEGLIGIBLE * goal)
-
-    if hessian.dense_work <= CHEAP_MATRIX:
-        return _factorized(hessian, gradient, shift)
-    diagonal = hessian.ridge + shift
-    step, needed = solve_definite(
-        lambda v: hessian.of_loss(v).addcmul_(diagonal, v),
-        -gradient,
-        preconditioners.of(hessian, diagonal),
-        tolerance=tolerance,
-        max_iterations=_MAX_PRODUCTS,
-        may_stop=may_stop,
-        expected=None if gradient.is_cpu else preconditioners.last_products,
-    )
-    preconditioners.spend(needed)
-    return step
-
-
-def _factorized(hessian: SampledHessian, gradient: Tensor, shift: Tensor) -> Tensor:
-    data, matrix = hessian.data, hessian.dense(gradient)
-    matrix.diagonal().add_(shift)
-    step = cholesky_solve(-gradient[:, None], safe_cholesky(matrix))[:, 0]
-    if hessian.classes is not None:  # without a ridge, only rounding moves all classes alike
-        for part, ridge in zip(data.split(step), data.split(hessian.problem.ridge)):
-            part -= part.mean(0) * (ridge[0] == 0)
-    return step
+    def _loss_gradient(self, margins: list[Tensor]) -> Tensor:
+        assert self._sampler is not None
+        no_rows = Sampling(0.0, 0, 0.0)
+        return SampledHessian(self.problem, margins, [], self._sampler, no_rows).loss_gradient

@@ -12,10 +12,10 @@ from ..curvature.base import ClosureCurvature
 from ..geometry import Metric
 from ..objective.point import Point
 from ..search import Search, auto, observed_H, refines
+from ..subproblem.damping import REACH, H_for_length, bounded, first_H
 from ..subproblem.smooth import EXACT_TOLERANCE
 from ..subproblem.step import Step
 from .context import Halt, Outcome, StepContext
-from .damping import H_for_length, bounded
 from .descent import MAX_TRIALS, Descent, StepRule, descend
 from .learning_rate import scale_by_lr
 from .model import Norm, QuadraticModel
@@ -23,7 +23,6 @@ from .precision import negligible_change
 
 # Far from a minimum a rough solve gives as good a step; near one, two digits a step are plenty.
 _LOOSEST_TOLERANCE, TIGHTEST_TOLERANCE = 0.2, 0.01
-_REACH = 30.0  # times ‖x‖: long enough not to damp a step that Newton gets right
 _UNTRIED_REACH = 2.0  # times ‖x‖: enough to cross the origin
 _PROBE_REACH = 0.01  # times ‖x‖: short enough for a local estimate of L
 
@@ -36,9 +35,20 @@ class AdaptiveMethod:
     fixed: bool = False
     """H is the user's word on L, so the steps are the papers' own."""
 
-    def chooses_freely(self, geometry: object, solver: str) -> bool:
-        """The user has left H, the norm and the solver to us."""
-        return self.search is auto and self.given_H is None and geometry == solver == "auto"
+    def restriction(self, geometry: object, solver: str) -> str | None:
+        """The argument that asks for the method's own steps; None if any engine may stand in."""
+        if not refines(self.search):
+            return "a search without refine=True"
+        if self.given_H is not None:
+            return "a given H"
+        if geometry != "auto":
+            return "a given geometry"
+        return None if solver == "auto" else f'solver="{solver}"'
+
+    @property
+    def given_search(self) -> Search | None:
+        """The user's own, which every engine must obey."""
+        return None if self.search is auto else self.search
 
 
 @dataclass(frozen=True)
@@ -155,7 +165,7 @@ def H_within_reach(
         step = propose(H)
         # Along negative curvature nothing but H limits the length, and H has not been tried there.
         untried = first or (cubic and step.min_curvature < -step.damping / 2)
-        excess = step.norm / ((_UNTRIED_REACH if untried else _REACH) * model.extent)
+        excess = step.norm / ((_UNTRIED_REACH if untried else REACH) * model.extent)
         if not 1 < excess < math.inf:
             break
         H = bounded(2 * H * excess)
@@ -164,7 +174,7 @@ def H_within_reach(
 
 def _first_H(method: AdaptiveMethod, model: QuadraticModel, grad_norm: float) -> float:
     """Start where damping only rules out absurdly long steps; a rejection corrects it."""
-    guess = H_for_length(_REACH * model.extent, grad_norm)
+    guess = first_H(model.extent, grad_norm)
     if refines(method.search) or grad_norm == 0:
         return guess
     # The slower searches need a closer start: Mishchenko's estimate from one probe step.

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import Any
 
 from ..curvature.choice import Curvatures
+from ..monitor.journal import Journal
 from ..objective.objective import Objective
 from ..objective.point import Point
 from .precision import RunHistory
@@ -15,6 +16,7 @@ from .precision import RunHistory
 class StepContext:
     objective: Objective
     curvatures: Curvatures
+    journal: Journal
     geometry: Any
     """A geometry object, "euclidean", or "auto" for a norm fitted to the problem."""
     solver: str
@@ -25,8 +27,6 @@ class StepContext:
     """Parameters and objective are as the last step left them."""
     self_tuning: bool
     """The user asked for a minimum, and not for a paper's iterates, so any step is welcome."""
-    brief: bool = False
-    """So many steps are left that this one may end early, to report."""
 
 
 class Halt(Enum):
@@ -49,3 +49,5 @@ class Outcome:
     min_curvature: float = math.nan
     curvature: str | None = None
     """Its name, unless it is the latest that `Curvatures` handed out."""
+    gap: float | None = None
+    """The engine's own estimate of what is left to gain, relative to the loss."""

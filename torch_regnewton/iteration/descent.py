@@ -3,18 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
 from ..curvature.base import ClosureCurvature
 from ..geometry import Geometry, Metric
 from ..linalg.operator import floats
+from ..monitor.journal import Journal
 from ..objective.point import Point
 from ..search import Search, Trial
+from ..subproblem.damping import bounded
 from ..subproblem.step import Step
 from .context import Halt, Outcome, StepContext
-from .damping import bounded
 from .model import QuadraticModel, slope_norm
 from .precision import Comparison, compare, loss_noise
 from .refine import adjust_length, follow_valley
@@ -83,14 +83,32 @@ def descend(
             better = harmless and new.finite and new.gradient_size < point.gradient_size
             return Descent(new if better else point, halt, step, trial, first_H)
 
-        accept, next_H = _verdict(search(trial))
-        if accept and new.finite:
+        accept, next_H = judge(context.journal, search, trial)
+        if accept:
             if curvature is not None:
                 new = adjust_length(context.objective, point, new)
             return Descent(new, None, step, trial, next_H)
-        H = next_H if new.finite or next_H > H else bounded(4 * H)
+        H = next_H
         del new  # free its graph before the next one is recorded
     return Descent(point, Halt.STUCK, step, trial, first_H)
+
+
+def judge(journal: Journal, search: Search, trial: Trial) -> tuple[bool, float]:
+    """Every trial of every engine passes here. One that is not finite fails, and raises H."""
+    answer = search(trial)
+    try:
+        accept, next_H = answer
+        accept, next_H = bool(accept), float(next_H)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"A search must return (accept, next_H), but returned {answer!r}."
+        ) from None
+    if not next_H > 0:
+        raise ValueError(f"A search must return a next_H above zero, but returned {next_H!r}.")
+    if trial.change == math.inf:
+        accept, next_H = False, next_H if next_H > trial.H else 4 * trial.H
+    journal.rejections += not accept
+    return accept, bounded(next_H)
 
 
 def _reason_to_halt(
@@ -145,16 +163,3 @@ def _trial(
         residual=step.residual,
         cubic=cubic,
     )
-
-
-def _verdict(answer: Any) -> tuple[bool, float]:
-    try:
-        accept, next_H = answer
-        accept, next_H = bool(accept), float(next_H)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"A search must return (accept, next_H), but returned {answer!r}."
-        ) from None
-    if not next_H > 0:
-        raise ValueError(f"A search must return a next_H above zero, but returned {next_H!r}.")
-    return accept, bounded(next_H)

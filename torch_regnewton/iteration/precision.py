@@ -43,6 +43,8 @@ class RunHistory:
     """The loss at which the run last went on from a stall."""
     vanished_loss: float = 0.0
     """A loss that is as good as zero beside the largest."""
+    misleading_gap: float = math.inf
+    """The last estimate of the gain to come at which `tol` proved not to be met."""
 
     def including(self, point: Point) -> "RunHistory":
         return RunHistory(
@@ -53,6 +55,7 @@ class RunHistory:
             self.idle_steps,
             self.stalled_at,
             max(self.vanished_loss, _VANISHED * abs(point.loss)),
+            self.misleading_gap,
         )
 
     def after_step(self, old: Point, new: Point) -> "RunHistory":

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..geometry import Geometry
 from ..objective.objective import Objective
 from ..objective.point import Point
+from ..subproblem.damping import bounded
 from .context import Outcome, StepContext
-from .damping import bounded
 from .precision import loss_noise
 
 State = TypeVar("State", bound=Any)

@@ -23,8 +23,8 @@ class LogisticFit:
         C: The inverse strength of its penalty.
         weight: Of shape (classes, features), also for two classes.
         bias: One number for each class.
-        report: That of the last iteration, but `step`, `hvps` and `seconds` count the whole fit,
-            and `grad_norm` is from before the iteration.
+        report: That of the last iteration, but `step`, `hvps`, `seconds`, `start_loss` and
+            `iterations` are of the whole fit, and `grad_norm` is from before the iteration.
 
     Examples:
         >>> X, y = torch.tensor([[0.0], [1.0], [2.0], [3.0]]), torch.tensor([0, 0, 1, 1])
@@ -75,7 +75,8 @@ def logistic_path(
         max_iter: The most Newton iterations of one fit.
         device: Where to compute; by default where X is.
         process_group: Each of its ranks passes its own rows, and all get the same fits.
-        logger: Called with a report after each iteration, as a `TensorBoardLogger` is.
+        logger: Called with a report after each iteration, as a `TensorBoardLogger` is. If it raises
+            `StopIteration`, the current fit ends as `"stopped"`, and is the last.
         progress: Show a progress bar.
 
     Returns:
@@ -103,6 +104,8 @@ def logistic_path(
                 if is_binary:
                     weight, bias = (torch.cat([-part, part]) / 2 for part in (weight, bias))
                 yield LogisticFit(C, weight, bias, report)
+                if report.status == "stopped":
+                    return
 
     return fits()
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..engines.verdict import FitRule, after_fit_iteration
 from ..glm.problem import Problem
 from ..glm.solver import GlmSolver, Iteration, Tuning
-from ..monitor.report import SweepReport
+from ..monitor.report import IterationReport, SweepReport
 from ..objective.autocast import AmbientAutocast
 from .table import Table
 
@@ -41,6 +41,7 @@ class Sweep:
             solver = self._aim(table.problem(ridge / C, lasso / C), math.log(C))
         iterations = solver.iterations(rule.goal)
         while status == "running":
+            before = solver.reading.value
             with exactly():
                 done, number = next(iterations), number + 1
             status, wants_care = after_fit_iteration(rule, solver, done, number)
@@ -48,7 +49,7 @@ class Sweep:
                 with exactly():
                     solver = self._with_care(solver, ridge / C, lasso / C)
                 iterations = solver.iterations(rule.goal)
-            yield _report(solver, done, number, C, status, time.perf_counter() - started)
+            yield _report(solver, before, done, number, C, status, time.perf_counter() - started)
             started = time.perf_counter()
         self._trail = [*self._trail[-1:], (math.log(C), solver.x)]
 
@@ -89,16 +90,23 @@ def _extrapolated(trail: list[tuple[float, Tensor]], place: float) -> Tensor | N
 
 
 def _report(
-    solver: GlmSolver, done: Iteration, step: int, C: float, status: str, seconds: float
+    solver: GlmSolver,
+    before: float,
+    done: Iteration,
+    step: int,
+    C: float,
+    status: str,
+    seconds: float,
 ) -> SweepReport:
     height = solver.problem.data.blocks.height
+    loss, H, damping = solver.reading.value / height, done.H / height, done.damping / height
     return SweepReport(
         step=step,
-        loss=solver.reading.value / height,
+        loss=loss,
         grad_norm=done.grad_norm / height,
         step_norm=done.step_norm,
-        H=done.H / height,
-        damping=done.damping / height,
+        H=H,
+        damping=damping,
         trials=done.trials,
         hvps=done.products,
         closure_calls=0,
@@ -107,5 +115,10 @@ def _report(
         status=status,
         converged=status == "converged",
         curvature="linear",
+        start_loss=before / height,
+        rejections=done.trials - 1,
+        iterations=(
+            IterationReport(loss, math.nan, H, damping, done.trials, "linear", "glm", seconds),
+        ),
         C=C,
     )

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from ..engines.verdict import STOPPED
+from ..monitor.account import Account
 from ..monitor.progress import progress_bar
 from ..monitor.report import Logger, SweepReport
 from ..monitor.warnings import warn
@@ -12,29 +14,38 @@ from ..optim.arguments import check_loggers
 
 
 class Watcher:
-    def __init__(self, loggers: list[Logger], on_failure: Callable[[str], None]) -> None:
-        self._loggers, self._on_failure = loggers, on_failure
-        self._steps = self._fits = 0
+    def __init__(self, name: str, loggers: list[Logger], on_failure: Callable[[str], None]) -> None:
+        self._loggers, self._on_failure, self._account = loggers, on_failure, Account(name)
+        self._fits = 0
 
     def follow(
         self, reports: Iterator[SweepReport], score: Callable[[], float] | None = None
     ) -> SweepReport:
-        """Run one fit. Returns its last report, with the fit's own totals."""
+        """Run one fit, or until a logger stops it. Returns its last report, with its own totals."""
         self._fits += 1
-        seconds, hvps = 0.0, 0
+        account, steps = self._account, []
         for report in reports:
             if score is not None and report.status != "running":
                 report = replace(report, score=score())
-            self._steps, seconds, hvps = (
-                self._steps + 1,
-                seconds + report.seconds,
-                hvps + report.hvps,
-            )
-            for logger in self._loggers:
-                logger(replace(report, step=self._steps, fit=self._fits))
-        if not report.converged:
+            account.iterations += 1
+            account.add(replace(report, step=account.iterations, fit=self._fits))
+            account.ending = None
+            if (status := account.publish(self._loggers, STOPPED).status) != report.status:
+                report = replace(report, status=status, converged=False)
+            steps.append(report)
+            if status == "stopped":
+                report = report if score is None else replace(report, score=score())
+                break
+        if report.status not in ("converged", "stopped"):
             self._on_failure(_not_converged(report))
-        return replace(report, fit=self._fits, seconds=seconds, hvps=hvps)
+        return replace(
+            report,
+            fit=self._fits,
+            seconds=sum(step.seconds for step in steps),
+            hvps=sum(step.hvps for step in steps),
+            start_loss=steps[0].start_loss,
+            iterations=tuple(iteration for step in steps for iteration in step.iterations),
+        )
 
 
 @contextmanager
@@ -43,7 +54,7 @@ def watching(
 ) -> Iterator[Watcher]:
     loggers = check_loggers(logger)
     with progress_bar(name, progress, fits) as advance_bar:
-        yield Watcher([*loggers, advance_bar], on_failure)
+        yield Watcher(name, [*loggers, advance_bar], on_failure)
 
 
 def _not_converged(report: SweepReport) -> str:

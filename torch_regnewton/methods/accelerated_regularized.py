@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..geometry import Metric
 from ..iteration.context import Outcome, StepContext
-from ..iteration.damping import bounded
 from ..iteration.descent import Descent, descend
 from ..iteration.learning_rate import scale_by_lr
 from ..iteration.model import Norm, QuadraticModel
@@ -17,6 +16,7 @@ from ..linalg.operator import Curvature, InnerProduct, Operator, to_matrix
 from ..objective.objective import Objective
 from ..objective.point import Point
 from ..search import auto
+from ..subproblem.damping import bounded
 from .regularized import regularized_step
 
 _MAX_INNER_STEPS = 100  # only a guard: h is uniformly convex, so a few suffice

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..iteration.context import Halt, Outcome, StepContext
-from ..iteration.damping import bounded
 from ..iteration.descent import MAX_TRIALS
 from ..iteration.learning_rate import scale_by_lr
 from ..iteration.operator_model import OperatorModel
 from ..iteration.restarts import first_constant, judge_constant, mix
 from ..objective.point import Point
+from ..subproblem.damping import bounded
 from ..subproblem.support import support_point
 from ..subproblem.variational import Move
 
@@ -89,6 +89,7 @@ def monotone_step(model: OperatorModel, L: float, goal: float) -> tuple[Outcome,
     """T_5L(v) and the next L. A residual within `goal` ends the stage, so it may break (3.4)."""
     first_L, v, metric = L, model.point, model.metric
     for trials in range(1, MAX_TRIALS + 1):
+        model.context.journal.rejections += trials > 1
         move = model.cubic(5 * L)
         new = model.context.objective.evaluate(move.target)
         if not (new.finite and move.solved):

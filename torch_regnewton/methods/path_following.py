@@ -60,6 +60,7 @@ def path_following_step(
         if gamma <= GAMMA or at.t == 0:  # by Theorem 2, M is too small; x is on a path of its own
             at = _new_path(point, direction)
         gamma /= 2
+        context.journal.rejections += 1
     return off_path, Outcome(point, Halt.STUCK, 2 * M, trials=_MAX_TRIALS)
 
 

@@ -25,6 +25,7 @@ WATCH_EXAMPLE = """
             optimizer.step()
 """
 
+SEE_EXPLAIN = "optimizer.explain() tells more."
 SMALL_LR = (
     "lr is below 0.1. Here it scales a Newton step whose length is already chosen, so a value "
     "meant for Adam or SGD (skorch's default is 0.01) only slows training down. Use lr=1."
@@ -146,7 +147,7 @@ def not_finite(loss: float) -> FloatingPointError:
 def not_converged(name: str, report: StepReport, gtol: float | None) -> str:
     target = "" if gtol is None else f", above gtol={gtol:g}"
     causes = {
-        "max_steps": "it reached max_steps. Raise max_steps or gtol. A closure with dropout or "
+        "max_steps": "it reached max_steps. Raise max_steps or tol. A closure with dropout or "
         "changing batches never settles, and separable classes need weight_decay.",
         "stalled": "it stalled, since no step lowers the loss any further. Either the dtype allows "
         "no more (use float64 or a larger gtol), the loss has a kink here (ReLU, abs; for an L1 "
@@ -155,5 +156,5 @@ def not_converged(name: str, report: StepReport, gtol: float | None) -> str:
     }
     return (
         f"{name} did not converge after {report.step} steps (grad_norm {report.grad_norm:.3g}"
-        f"{target}): {causes[report.status]}"
+        f"{target}): {causes[report.status]} {SEE_EXPLAIN}"
     )

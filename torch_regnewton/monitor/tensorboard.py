@@ -1,45 +1,28 @@
-"""Step reports as TensorBoard scalars."""
+"""The logger for TensorBoard: which run goes on which curves, and when they are written."""
 
-import math
 import os
-from dataclasses import asdict
-from typing import Any
+import time
+import uuid
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
+from .account import CURRENT, Account
+from .curves import LAYOUT, Stretch, Track
 from .report import StepReport, SweepReport
 
-_STATUS_CODES = ("running", "converged", "stalled", "unbounded", "max_steps")
-_CURVATURES = ("hessian", "gauss-newton", "secant", "linear", "differences", "minibatch")
-_CURVATURE_CODES = {name: code for code, name in enumerate(_CURVATURES)}
-# TensorBoard cannot preset a logarithmic axis, so these are also written as logarithms.
-_LOGARITHMIC = ("grad_norm", "step_norm", "H", "damping")
-_LAYOUT = {
-    "1. Convergence": {
-        "loss": ["regnewton/loss"],
-        "log10 of gradient norm": ["regnewton_log10/grad_norm"],
-        "log10 of step norm": ["regnewton_log10/step_norm"],
-    },
-    "2. Regularization": {
-        "log10 of H": ["regnewton_log10/H"],
-        "log10 of damping": ["regnewton_log10/damping"],
-        "least curvature": ["regnewton/min_curvature"],
-    },
-    "3. Cost per step": {
-        "Hessian-vector products": ["regnewton/hvps"],
-        "closure calls and trials": ["regnewton/closure_calls", "regnewton/trials"],
-        "seconds": ["regnewton/seconds"],
-        "kind of curvature": ["regnewton/curvature"],
-    },
-}
+if TYPE_CHECKING:
+    from .writers import Writer
 
 
 class TensorBoardLogger:
-    """Writes each field of a `StepReport` as the scalar `regnewton/<field>`.
+    """Draws each step and each iteration, and writes `explain()` to the Text tab.
 
-    Pass it as an optimizer's `logger`. TensorBoard's Custom Scalars tab gets a ready layout.
+    Pass it as an optimizer's `logger`. TensorBoard's Custom Scalars tab gets a ready layout. One
+    logger may serve several optimizers or fits.
 
     Args:
         log_dir_or_writer: A directory, or a `SummaryWriter` that you already have. That one stays
-            yours to close.
+            yours to close, and keeps its own layout.
 
     Examples:
         >>> import tempfile, torch
@@ -49,50 +32,50 @@ class TensorBoardLogger:
         ...     _ = RegNewton([x], logger=logger).minimize(lambda: (x - 1).square().sum())
     """
 
+    _log_dir: str
+    _is_copy: bool
+    _writer: "Writer | None"
+
     def __init__(self, log_dir_or_writer: Any) -> None:
-        self._owns_writer = isinstance(log_dir_or_writer, str | os.PathLike)
-        if not (self._owns_writer or hasattr(log_dir_or_writer, "add_scalar")):
+        from . import writers
+
+        if isinstance(log_dir_or_writer, str | os.PathLike):
+            self._set_up(os.fspath(log_dir_or_writer), is_copy=False)
+            self._open(LAYOUT)  # now, so that a bad directory fails before any training
+        elif hasattr(writer := log_dir_or_writer, "add_scalar"):
+            self._set_up(getattr(writer, "log_dir", "runs"), is_copy=False)
+            self._writer, self._owns_writer = writers.GivenWriter(writer), False
+            if isinstance(getattr(writer, "log_dir", None), str | os.PathLike):
+                writers.add_layout_beside(writer.log_dir, LAYOUT)
+        else:
             raise TypeError(
                 "TensorBoardLogger takes a directory or a SummaryWriter, not "
                 f'{type(log_dir_or_writer).__name__}. For example: TensorBoardLogger("runs/probe").'
             )
-        self._writer: Any = None
-        if self._owns_writer:
-            self._log_dir = os.fspath(log_dir_or_writer)
-            self._open()  # now, so that a bad directory fails before any training
-        else:
-            self._log_dir = getattr(log_dir_or_writer, "log_dir", "runs")
-            self._adopt(log_dir_or_writer)
 
     def __call__(self, report: StepReport) -> None:
-        if self._writer is None:
-            self._open()
-        if self._writer is None:
+        if self._is_copy and isinstance(report, SweepReport):
+            # Workers of a grid search cannot know which steps the others have drawn on.
+            self._log_dir = os.path.join(self._log_dir, f"fit-{uuid.uuid4().hex[:8]}")
+        self._is_copy = False
+        if (writer := self._writer or self._open(None)) is None:
             return
-        values = asdict(report)
-        values["status"] = _STATUS_CODES.index(report.status)
-        values["curvature"] = _CURVATURE_CODES.get(report.curvature, math.nan)
-        scalars = {f"regnewton/{name}": float(value) for name, value in values.items()}
-        for name in _LOGARITHMIC:
-            if values[name] > 0:
-                scalars[f"regnewton_log10/{name}"] = math.log10(values[name])
-        for tag, value in scalars.items():
-            if not math.isnan(value):
-                self._writer.add_scalar(tag, value, report.step)
-        if isinstance(report, SweepReport) and report.status != "running":
-            ends = {"log10_C": math.log10(report.C), "loss": report.loss, "score": report.score}
-            for name, value in ends.items():
-                if math.isfinite(value):
-                    self._writer.add_scalar(f"regnewton_sweep/{name}", value, report.fit)
-        self._flush()  # steps are few and slow, and somebody may be watching
+        account = CURRENT.get()
+        stretch = self._stretch_of(account, report)
+        for point in stretch.points(report, account.wall_time if account else time.time()):
+            writer.add_scalars(*point)
+        self._stretches[stretch] = time.perf_counter()
+        if stretch.has_news or report.step.bit_count() == 1:
+            self._tell(stretch)
+        writer.flush(at_once=report.curvature != "minibatch")  # somebody may be watching
 
     def close(self) -> None:
         """Write everything out. Logging again afterwards starts a new event file."""
-        if self._writer is not None and self._owns_writer:
+        if self._writer is not None:
+            for stretch in self._stretches:
+                self._tell(stretch)
             self._writer.close()
-            self._writer = None
-        elif self._writer is not None:
-            self._flush()
+            self._writer = None if self._owns_writer else self._writer
 
     def __enter__(self) -> "TensorBoardLogger":
         return self
@@ -100,29 +83,56 @@ class TensorBoardLogger:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy opens its own file in the same directory, since a writer cannot be copied."""
-        return {"_log_dir": self._log_dir, "_owns_writer": True, "_writer": None}
+    def __deepcopy__(self, memo: dict[int, Any]) -> "TensorBoardLogger":
+        """Copies of an optimizer and clones of an estimator share it, and so draw apart."""
+        return self
 
-    def _open(self) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        """Once loaded it opens its own file, since a writer cannot be saved."""
+        return {"_log_dir": self._log_dir}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set_up(state["_log_dir"], is_copy=True)
+
+    def _set_up(self, log_dir: str, is_copy: bool) -> None:
+        self._log_dir, self._is_copy, self._owns_writer = log_dir, is_copy, True
+        self._writer = None
+        self._stretches: dict[Stretch, float] = {}
+        """The latest of each track, and when it was last drawn on."""
+
+    def _open(self, layout: Any) -> "Writer | None":
         import torch.distributed as dist
-        from torch.utils.tensorboard import SummaryWriter
+
+        from .writers import open_directory
 
         # All ranks have the same reports, and would draw each curve several times.
         if not (dist.is_available() and dist.is_initialized() and dist.get_rank() > 0):
-            self._adopt(SummaryWriter(self._log_dir))
+            self._writer = open_directory(os.fspath(self._log_dir), layout)
+        return self._writer
 
-    def _adopt(self, writer: Any) -> None:
-        self._writer = writer
-        layout = {
-            section: {
-                title: ["Multiline", [f"^{tag}$" for tag in tags]] for title, tags in charts.items()
-            }
-            for section, charts in _LAYOUT.items()
-        }
-        if hasattr(writer, "add_custom_scalars"):
-            writer.add_custom_scalars(layout)
+    def _stretch_of(self, account: Account | None, report: StepReport) -> Stretch:
+        """A new run follows an earlier one on its track, unless the two may take turns."""
+        for stretch in self._stretches:
+            if stretch.account is account and report.step > stretch.last.step:
+                return stretch
+        for old, drawn in self._stretches.items():
+            has_ended = ((old.account and old.account.report) or old.last).status != "running"
+            if has_ended or account is None or account is old.account or account.opened > drawn:
+                self._tell(old)
+                del self._stretches[old]
+                stretch = Stretch(old.track, account, report)
+                break
+        else:
+            stretch = Stretch(Track(len(self._stretches) + 1), account, report)
+        if account is not None:
+            account.on_stop = partial(self._tell, stretch)
+        return stretch
 
-    def _flush(self) -> None:
-        if hasattr(self._writer, "flush"):
-            self._writer.flush()
+    def _tell(self, stretch: Stretch) -> None:
+        """At one step for the whole run, so that TensorBoard shows only the newest text."""
+        if stretch.account is not None and stretch.account.report is not None:
+            stretch.note_status(stretch.account.report)
+        stretch.has_news = False
+        if self._writer is not None:
+            for tag, text in stretch.texts().items():
+                self._writer.add_text(tag, text, stretch.first_step)

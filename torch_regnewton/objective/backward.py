@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from ..linalg.products import Transposes
-from .grads import hold_foreign_gradients, set_grad
+from .grads import hold_foreign_gradients, set_grad, signed
 from .graph import kind, nodes_below
 from .hooks import has_hooks, mute_hooks, run_hooks
 from .layers import LayerCall, LayerWatcher, is_layer_node
@@ -29,13 +29,19 @@ class Backward:
         keep_graph: bool,
         plain: bool,
         inspect: bool,
+        negated: bool = False,
         transposes: Transposes | None = None,
     ) -> None:
-        self.parameters = parameters
+        """If it is `negated`, so is all that it holds, but not what it puts in `.grad`."""
+        self.parameters, self._negated = parameters, negated
         self.layers = LayerWatcher(parameters)
         self.losses: list[Tensor] = []
         self.roots: list[Tensor] = []
-        """The terms themselves, to be cut from their graphs in the end."""
+        """The terms with their graphs."""
+        self.terms: list[Tensor] = []
+        """Those, and the closure's own if they are negated: to be cut from them in the end."""
+        self.first_address: int | None = None
+        """Of the closure's first term."""
         self.gradients: Tensors = [None] * len(parameters)
         self.direct: Tensors = [None] * len(parameters)
         """The part of the gradient that passes through no watched layer, with its graph."""
@@ -62,25 +68,33 @@ class Backward:
         if self.graph_if_linear and not self.losses:
             self.keeps_graph = self.layers.hold_every_parameter
         retain |= self.retains
+        own, loss = loss, signed(loss, self._negated)
         if self.survey is not None:
             self.survey.add_term(loss)
         if self.foreign_leaves is None:
             self.foreign_leaves = _has_other_leaves(loss, self.parameters)
         if not self.losses:
             self.found_gradients = hold_foreign_gradients(self.parameters)
+            self.first_address = own.data_ptr()
         self.losses.append(loss.detach())
         if self.retains or not retain:
             self.roots.append(loss)
+            self.terms += loss, own
         if self._inspect:
             self.custom_functions.update(_custom_functions(loss))
             self.plain |= "CheckpointFunction" in self.custom_functions
         mute_hooks(self.parameters)
         term = (self._plain_gradient if self.plain else self._gradient)(loss, retain)
         self.gradients = add_all(self.gradients, term)
-        for p, gradient in zip(self.parameters, self.gradients):
+        for p, gradient in zip(self.parameters, self.own_gradients):
             set_grad(p, gradient)
             if gradient is not None and has_hooks(p):
                 run_hooks(p)
+
+    @property
+    def own_gradients(self) -> Tensors:
+        """Of the closure's value."""
+        return [signed(gradient, self._negated) for gradient in self.gradients]
 
     @property
     def retains(self) -> bool:
@@ -89,13 +103,14 @@ class Backward:
     def adopt(self, loss: Any, gradients: Sequence[Tensor | None]) -> None:
         """Take the closure's word for both."""
         loss = loss if isinstance(loss, Tensor) else self.parameters[0].real.new_tensor(loss)
-        self.losses, self.roots = [loss.detach()], [loss]
-        self.gradients = list(gradients)
+        root = signed(loss, self._negated)
+        self.losses, self.roots, self.terms = [root.detach()], [root], [root, loss]
+        self.gradients = [signed(gradient, self._negated) for gradient in gradients]
 
     def adopt_grads(self, losses: Sequence[Tensor]) -> None:
         """Without a closure: take over what backward(create_graph=True) left in `.grad`."""
-        self.losses = list(losses)
-        self.direct = [p.grad for p in self.parameters]
+        self.losses = [signed(loss, self._negated) for loss in losses]
+        self.direct = [signed(p.grad, self._negated) for p in self.parameters]
         self.gradients = self._through_layers([], [], self.direct)
 
     @property

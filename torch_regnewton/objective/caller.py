@@ -1,6 +1,7 @@
 """Call the user's closure, and deal with whatever it does besides computing a loss."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -71,6 +72,11 @@ class Recording:
     """Without a closure: the terms of the script's own loss, if they were seen."""
 
 
+def maximizes(groups: Sequence[Group]) -> bool:
+    """The objective is then minus the closure's value. `.grad` keeps the closure's own sign."""
+    return bool(groups[0].get("maximize"))
+
+
 class Caller:
     """The closure calls of one step."""
 
@@ -87,9 +93,11 @@ class Caller:
         """`cache` outlives the step. It holds only what can be rebuilt from the closure's data."""
         self.closure, self.recording, self.traits = closure, recording, traits
         self.ranks, self.cache, self.warn_once = ranks, cache, warn_once
-        self.failures = Failures()
+        self.failures, self.maximizes = Failures(), self._is_negated(groups)
         self.all_parameters = [p for group in groups for p in group["params"]]
         self.closure_calls = self.evaluations = self.hvps = self.restarts = 0
+        self.seconds = 0.0
+        """In the closure and its backward pass."""
         self.returned: Any = None
         self._substitute: Closure | None = None
         """Is called in the closure's place."""
@@ -128,12 +136,22 @@ class Caller:
 
     def repeat(self, consume: Consumer, also: Handlers | None = None) -> None:
         """Call the closure again, with the first call's random draws and statistics."""
+        started = time.perf_counter()
         self._replay.rewind()
         self.clear_grads()
         self._run(consume, also or {})
+        self.seconds += time.perf_counter() - started
 
     def clear_grads(self) -> None:
         clear_grads(self.trainable, self.traits.own_gradient)
+
+    def described(self, position: int) -> str:
+        """A trainable tensor as the user knows it, by its name if the optimizer was given names."""
+        p, group = self._entries[position]
+        index = next(index for index, member in enumerate(group["params"]) if member is p)
+        if "param_names" in group:
+            return group["param_names"][index]
+        return f"parameter {self._keys[position]} ({'×'.join(map(str, p.shape)) or 1})"
 
     def switch_to_differences(self, cause: str) -> None:
         cause = cause.splitlines()[0].rstrip(".")
@@ -141,10 +159,11 @@ class Caller:
             raise RuntimeError(
                 f"Curvature needs a closure here, because {cause}:{messages.CLOSURE_EXAMPLE}"
             )
-        self.traits = replace(self.traits, differenced=True)
+        self.traits = replace(self.traits, differenced=True, why_differenced=cause)
         warn(
             f"Differencing gradients to get curvature, because {cause}. This is slower and less "
-            "exact; a twice-differentiable form of that operation avoids it."
+            "exact; a twice-differentiable form of that operation avoids it. "
+            + messages.SEE_EXPLAIN
         )
 
     def new_backward(self, *, keep_graph: bool) -> Backward:
@@ -153,8 +172,12 @@ class Caller:
             keep_graph=keep_graph,
             plain=self.traits.differenced,
             inspect=not self.traits.inspected,
+            negated=self.maximizes,
             transposes=self.cache.setdefault("transposes", Transposes()),
         )
+
+    def _is_negated(self, groups: Sequence[Group]) -> bool:
+        return maximizes(groups)
 
     def _note_inspection(self, backward: Backward, like: Tensor) -> None:
         if self.traits.inspected or self.ranks.all(not backward.losses, like):
@@ -193,6 +216,7 @@ class Caller:
         """The closure's loss and gradient here, once its side effects are dealt with."""
         handlers, failure, hooks = self._layer_handlers(backward), None, hooks_registered()
         watched = first or self._needs_watching(backward)
+        seconds, started = self.seconds, time.perf_counter()
         try:
             if first:
                 self._first_call(backward, {**handlers, **self._replay.handlers()})
@@ -210,13 +234,13 @@ class Caller:
                 raise
             failure = error
         if not backward.retains and not first:
-            release(backward.roots)
+            release(backward.terms)
         if hooks_registered() > hooks:
             self._only_computes = False
         hidden = first and not hooks_are_visible(self.trainable[0])
         if hidden or hooks_registered() > hooks + self._passive_hooks:
             backward.custom_functions.add("a gradient hook")
-        compared = (self.trainable, backward.gradients) if watched else ((), ())
+        compared = (self.trainable, backward.own_gradients) if watched else ((), ())
         moved, edited = find_changes(self.layout, self._location, *compared)
         location = self.layout.read() if moved else self._location
         effects = SideEffects(
@@ -226,7 +250,8 @@ class Caller:
             moved=moved and bool(location.isfinite().all()),
         )
         call = reduce_call(self.ranks, self._everything, backward, effects)
-        local, backward.gradients = backward.gradients, []
+        self.seconds = seconds + time.perf_counter() - started  # a device has caught up by now
+        local, backward.gradients = backward.own_gradients if call.effects.edited else [], []
         if call.effects.failed:
             self._location = location
             self.failures.add(failure or on_another_rank())
@@ -256,7 +281,7 @@ class Caller:
             or (
                 not (returned.saw_grads or returned.weights or backward.foreign_leaves)
                 and isinstance(loss, Tensor)
-                and loss.data_ptr() == backward.losses[0].data_ptr()
+                and loss.data_ptr() == backward.first_address
             )
         )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 from weakref import WeakValueDictionary
 
 import torch
@@ -13,7 +14,16 @@ from .ranks import Ranks
 from .torch_compat import version
 
 _ours: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
+MaybeTensor = TypeVar("MaybeTensor", Tensor, Tensor | None)
 Stamps = list[tuple[Tensor | None, object]]
+
+
+def signed(tensor: MaybeTensor, negated: bool) -> MaybeTensor:
+    """It keeps any graph."""
+    if tensor is None or not negated:
+        return tensor
+    with torch.enable_grad():
+        return -tensor
 
 
 def set_grad(parameter: Tensor, gradient: Tensor | None) -> None:

@@ -114,6 +114,8 @@ class LayerWatcher:
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.seen: list[LayerCall] = []
+        self.missed: dict[int, str] = {}
+        """For the position of a weight, why its layer is none of those."""
         self._parameters = parameters
         self._positions = {id(p): i for i, p in enumerate(parameters)}
         self._transposes: dict[int, tuple[Tensor, int]] = {}
@@ -199,15 +201,19 @@ class LayerWatcher:
         position = self._positions.get(id(W))
         if id(W) in self._transposes:
             position, transposed = self._transposes[id(W)][1], not transposed
-        if position is None or W.dim() not in (1, 2) or not _is_fixed_input(X, W):
+        if position is None or W.dim() not in (1, 2):
+            return compute()
+        if obstacle := _obstacle_of(X, W):
+            self.missed[position] = obstacle
             return compute()
         wiring = Wiring(position, transposed and W.dim() == 2)
         matrix = wiring.matrix(self._parameters[position].detach())
-        if matrix.shape[1] != X.shape[-1] or _saved_tensors_are_hooked():
+        if matrix.shape[1] != X.shape[-1]:
             return compute()
         if self._is_bias(b, len(matrix), W.dtype):
             wiring = replace(wiring, bias=self._positions[id(b)])
         elif b is not None and b.requires_grad:
+            self.missed[position] = "has a bias that is computed, or is not in the optimizer"
             return compute()
 
         rows = X if X.dim() == 2 else X.reshape(-1, X.shape[-1])
@@ -237,18 +243,23 @@ class LayerWatcher:
         return output
 
 
-def _is_fixed_input(X: Any, W: Tensor) -> bool:
-    return (
-        type(X) in (Tensor, torch.nn.Parameter)
-        and not X.requires_grad
-        and not X.is_nested
-        and (X.dim() == 2 or (X.dim() > 2 and X.layout == torch.strided))
-        and X.numel() > 0
-        and X.dtype == W.dtype
-        and X.dtype in (torch.float32, torch.float64)
-        and torch.is_grad_enabled()
-        and not torch.is_autocast_enabled(X.device.type)
-    )
+def _obstacle_of(X: Any, W: Tensor) -> str | None:
+    """Why X @ W is no layer on fixed inputs, to follow the weight's name."""
+    if type(X) not in (Tensor, torch.nn.Parameter) or X.is_nested:
+        return "gets a nested tensor or a subclass. Pass a plain tensor"
+    if X.requires_grad:
+        return "gets inputs that require a gradient. If they are fixed features, detach them"
+    if not (X.numel() and (X.dim() == 2 or (X.dim() > 2 and X.layout == torch.strided))):
+        return "gets no matrix of rows. Pass all rows at once"
+    if not torch.is_grad_enabled():
+        return "is used under no_grad"
+    if torch.is_autocast_enabled(X.device.type):
+        return "is used under autocast. Turn that off for this layer"
+    if X.dtype != W.dtype or X.dtype not in (torch.float32, torch.float64):
+        return f"gets inputs in {X.dtype}. Use float32 or float64"
+    if _saved_tensors_are_hooked():
+        return "is used under checkpointing. Take this layer out of that"
+    return None
 
 
 def _saved_tensors_are_hooked() -> bool:

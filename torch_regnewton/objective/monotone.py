@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..prox import Penalty
 from .backward import Backward, Tensors, vector_jacobian
+from .caller import Group
 from .capture import UNFUSED_RNNS, Handlers, Returned, run_closure
 from .grads import set_grad
 from .objective import Objective
@@ -33,6 +34,9 @@ class MinMaxObjective(Objective):
     """
 
     signs: Tensor
+
+    def _is_negated(self, groups: Sequence[Group]) -> bool:
+        return False  # `signs` does that, for each player
 
     def _select(self, used: list[int]) -> None:
         super()._select(used)

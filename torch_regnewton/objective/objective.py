@@ -19,7 +19,7 @@ from .backward import Backward, release
 from .call import SideEffects, reduce_call
 from .caller import Caller, Group, Recording
 from .capture import Closure
-from .grads import set_grad
+from .grads import set_grad, signed
 from .layout import Layout
 from .point import LEAST_GRADIENT, Point, Sizes
 from .survey import Survey
@@ -90,11 +90,13 @@ class Objective(Caller):
         """Get ready for another step from `point`, if a new call there would only repeat it."""
         fits = point.backward.keeps_graph or recording.on_demand or not recording.keep_graph
         same = fits and self.repeatable and _signature(groups) == self._settings
+        same &= self._is_negated(groups) == self.maximizes
         if not self.ranks.all(same, point.x) or not self.layout.holds(point.x):
             return False
         self._original = point.x if self.layout is self._everything else self._everything.read()
         self._location, self.recording, self.returned = point.x, recording, None
         self.closure_calls = self.evaluations = self.hvps = self.restarts = 0
+        self.seconds = 0.0
         self.failures.clear()
         return True
 
@@ -138,7 +140,7 @@ class Objective(Caller):
         if not self.ranks.all(plain, point.x) or (closure := self.closure) is None:
             return None
         backward = self.new_backward(keep_graph=False)
-        tape = LossTape(backward.layers, self.layout.device)
+        tape = LossTape(backward.layers, self.layout.device, self.maximizes)
         usual, self._substitute = self._substitute, None
         self.closure = partial(tape.record, closure)
         try:
@@ -220,7 +222,8 @@ class Objective(Caller):
         """Leave the parameters at `point`, and the closure's gradient there in `.grad`."""
         self.move_to(point.x)
         self._replay.finish()
-        for p, grad in zip(self.layout.parameters, self.layout.unflatten(point.closure_gradient)):
+        own = signed(point.closure_gradient, self.maximizes)
+        for p, grad in zip(self.layout.parameters, self.layout.unflatten(own)):
             set_grad(p, grad)
 
     @property
@@ -328,7 +331,7 @@ class Objective(Caller):
         size = 0.0 if size < LEAST_GRADIENT else size
         eps = max([self.layout.eps, *(torch.finfo(term.dtype).eps for term in backward.losses)])
         if any(root.grad_fn for root in backward.roots):
-            weakref.finalize(backward, release, backward.roots).atexit = False
+            weakref.finalize(backward, release, backward.terms).atexit = False
         point = Point(x, loss, gradient, subgradient, size, eps, closure_gradient, backward)
         if unread:
             vars(point)["sizes"] = Sizes(*numbers[len(ridge) :])

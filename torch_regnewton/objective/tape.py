@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from .grads import signed
 from .layers import LayerCall, LayerWatcher
 
 _IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__")
@@ -108,9 +109,9 @@ class Tape(TorchFunctionMode):
 class LossTape(Tape):
     """Of what follows a watched layer: the loss, as a function of that layer's outputs."""
 
-    def __init__(self, layers: LayerWatcher, device: torch.device) -> None:
+    def __init__(self, layers: LayerWatcher, device: torch.device, negated: bool) -> None:
         super().__init__([], device)
-        self._layers = layers
+        self._layers, self._negated = layers, negated
         self._inputs: dict[int, tuple[LayerCall, Tensor]] = {}
         self._terms: list[Any] = []
 
@@ -132,7 +133,8 @@ class LossTape(Tape):
             .clone()
             for slot, (call, value) in self._inputs.items()
         }
-        return torch.stack([term.reshape(()) for term in self._replay(values)]).sum()
+        total = torch.stack([term.reshape(()) for term in self._replay(values)]).sum()
+        return signed(total, self._negated)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in (Tensor.backward, torch.autograd.backward):

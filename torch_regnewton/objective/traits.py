@@ -14,6 +14,7 @@ class ClosureTraits:
     """Functions written in Python, and hooks: their derivatives are checked from time to time."""
     differenced: bool = False
     """Autograd's curvature cannot be had or trusted."""
+    why_differenced: str | None = None
     own_gradient: bool = False
     """The gradient is what the closure leaves in `.grad`, and the loss is what it returns."""
     masked: dict[str, Tensor] = field(default_factory=dict)

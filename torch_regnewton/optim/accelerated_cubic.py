@@ -77,6 +77,7 @@ class AcceleratedCubicNewton(NewtonOptimizer):
         geometry: Any = "auto",
         strong_convexity: float | None = None,
         lower_bound: float | None = None,
+        maximize: bool = False,
         weight_decay: float = 0.0,
         prox: Any = None,
         solver: str = "auto",
@@ -95,7 +96,7 @@ class AcceleratedCubicNewton(NewtonOptimizer):
             low_memory=low_memory,
             loggers=check_loggers(logger),
         )
-        defaults = {"lr": lr, "weight_decay": weight_decay, "prox": prox}
+        defaults = {"lr": lr, "weight_decay": weight_decay, "prox": prox, "maximize": maximize}
         super().__init__(params, defaults, options, process_group)
 
     def _advance(

@@ -59,6 +59,7 @@ class AcceleratedRegNewton(NewtonOptimizer):
         H: float | None = None,
         restart: bool = True,
         geometry: Any = "auto",
+        maximize: bool = False,
         weight_decay: float = 0.0,
         prox: Any = None,
         solver: str = "auto",
@@ -76,7 +77,7 @@ class AcceleratedRegNewton(NewtonOptimizer):
             low_memory=low_memory,
             loggers=check_loggers(logger),
         )
-        defaults = {"lr": lr, "weight_decay": weight_decay, "prox": prox}
+        defaults = {"lr": lr, "weight_decay": weight_decay, "prox": prox, "maximize": maximize}
         super().__init__(params, defaults, options, process_group)
 
     def _advance(

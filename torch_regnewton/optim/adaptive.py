@@ -61,6 +61,7 @@ class AdaptiveNewton(NewtonOptimizer):
         geometry: Any = "auto",
         curvature: str = "auto",
         minibatch: bool | None = None,
+        maximize: bool = False,
         weight_decay: float = 0.0,
         prox: Any = None,
         solver: str = "auto",
@@ -93,7 +94,7 @@ class AdaptiveNewton(NewtonOptimizer):
             low_memory=low_memory,
             loggers=check_loggers(logger),
         )
-        defaults = {"lr": lr, "weight_decay": weight_decay, "prox": prox}
+        defaults = {"lr": lr, "weight_decay": weight_decay, "prox": prox, "maximize": maximize}
         defaults |= given_keywords(
             max_iter=max_iter,
             max_eval=max_eval,
@@ -176,9 +177,11 @@ class AdaptiveNewton(NewtonOptimizer):
 
     def _request(self) -> Request:
         options, name = self._options, self._options.curvature
-        free = self._adaptive_method.chooses_freely(options.geometry, options.solver)
-        name = "hessian" if name == "auto" and not free else name
-        return replace(super()._request(), name=name, structured=options.tuned)
+        request = replace(super()._request(), name=name, structured=options.tuned)
+        restriction = self._adaptive_method.restriction(options.geometry, options.solver)
+        if name == "auto" and restriction:
+            return replace(request, name="hessian", implied_by=restriction)
+        return request
 
     def _one_step(self, closure: Closure | None) -> Any:
         if (watch := self._live.watch) is not None and self._live.minimizing is None:

@@ -15,7 +15,7 @@ from ..objective.replicas import SHARDED_MESSAGE, is_sharded
 from ..prox import check_prox
 
 # Other unknown keys are left alone, since schedulers and frameworks keep their own in a group.
-_NOT_PER_GROUP = ("H", "M", "search", "geometry", "curvature", "solver", "maximize")
+_NOT_PER_GROUP = ("H", "M", "search", "geometry", "curvature", "solver")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +106,7 @@ def check_group(group: dict[str, Any], name: str, defaults: dict[str, Any]) -> N
             )
     if isinstance(group["lr"], Tensor) and group["lr"].numel() != 1:
         raise ValueError("Tensor lr must be 1-element. Give other rates their own groups.")
+    check_flag("maximize", group.get("maximize", False))
     check_number("lr", group["lr"], zero_allowed=True)
     check_number("weight_decay", group["weight_decay"], zero_allowed=True)
     for parameter in group["params"]:
@@ -113,6 +114,14 @@ def check_group(group: dict[str, Any], name: str, defaults: dict[str, Any]) -> N
             raise ValueError(SHARDED_MESSAGE)
         if group["prox"] is not None:
             check_prox(group["prox"], parameter)
+
+
+def check_one_direction(groups: Sequence[dict[str, Any]], name: str) -> None:
+    if len({bool(group.get("maximize")) for group in groups}) > 1:
+        raise ValueError(
+            f"All parameter groups of {name} must agree on 'maximize', since they form one Newton "
+            "system. For a game between them, use DualNewton."
+        )
 
 
 def check_dense_size(parameters: Sequence[Tensor]) -> None:

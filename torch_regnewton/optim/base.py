@@ -1,6 +1,5 @@
 """What all the optimizers share: groups, rollback, reports and `minimize`."""
 
-import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -13,11 +12,13 @@ from ..checkpoint.schema import KEY
 from ..curvature.base import Request
 from ..curvature.choice import CurvatureState
 from ..engines.step import Method, Task
-from ..engines.verdict import StoppingRule
+from ..engines.verdict import STOPPED, StoppingRule
 from ..geometry import check_geometry
 from ..iteration.adaptive import AdaptiveMethod
 from ..iteration.context import Outcome, StepContext
 from ..monitor import messages
+from ..monitor.account import Account
+from ..monitor.journal import Journal
 from ..monitor.progress import progress_bar
 from ..monitor.report import StepReport
 from ..monitor.warnings import warn
@@ -39,7 +40,9 @@ from .arguments import (
     check_dense_size,
     check_group,
     check_number,
+    check_one_direction,
 )
+from .explanation import describe_choices
 from .lbfgs import SolveLimits
 from .loop import Loop
 from .persistent import Minimizing, PersistentOptimizer
@@ -93,6 +96,7 @@ class NewtonOptimizer(PersistentOptimizer):
             self._warn_once(messages.ALL_FROZEN)
             with torch.enable_grad():
                 return closure and closure()
+        self._check_directions()
         if self._live.minimizing is not None:
             return self._logged_step(closure)
         try:
@@ -108,6 +112,7 @@ class NewtonOptimizer(PersistentOptimizer):
         *,
         max_steps: int = 1000,
         gtol: float | None = None,
+        tol: float | None = None,
         progress: bool = False,
     ) -> StepReport:
         """Step until the run has converged. It is faster than a loop of `step` calls.
@@ -117,10 +122,14 @@ class NewtonOptimizer(PersistentOptimizer):
             max_steps: The most steps to take.
             gtol: Stop once `report.grad_norm` is at most this. By default the run goes on until
                 only rounding error is left.
+            tol: Stop once Newton's model promises a gain below this share of the objective. For a
+                convex loss, that is the relative distance to the least value. The first of `tol`,
+                `gtol` and `tolerance_grad` to be met ends the run.
             progress: Show a progress bar.
 
         Returns:
-            The last step's report. If the run did not converge, a warning gives the cause.
+            The last step's report. If the run did not converge, a warning gives the cause. A logger
+            may end the run by raising `StopIteration`; the status is then `"stopped"`.
 
         Examples:
             >>> from torch_regnewton import RegNewton
@@ -131,7 +140,11 @@ class NewtonOptimizer(PersistentOptimizer):
         if not callable(closure):
             raise messages.not_callable(closure)
         gtol = None if gtol is None else check_number("gtol", gtol, zero_allowed=True)
-        self._live.minimizing = minimizing = Minimizing(gtol, check_count("max_steps", max_steps))
+        tol = None if tol is None else check_number("tol", tol, zero_allowed=True)
+        if tol and (obstacle := self._obstacle_to_tol()):
+            raise ValueError(f"tol is a share of the objective, but {obstacle}. Use gtol.")
+        steps = check_count("max_steps", max_steps)
+        self._live.minimizing = minimizing = Minimizing(steps, gtol, tol)
         try:
             with progress_bar(self._name, progress) as advance_bar, self._unwatched():
                 while True:
@@ -146,14 +159,30 @@ class NewtonOptimizer(PersistentOptimizer):
         finally:
             self._live.minimizing = None
             self._announce_changes()
-        if not report.converged:
+        if report.status not in ("converged", "stopped"):
             warn(messages.not_converged(self._name, report, gtol))
         return report
+
+    def explain(self) -> str:
+        """Say which engine runs, why no better one does, where the time went and why the run ended.
+
+        Tensors are called by their names if the optimizer was given `named_parameters()`.
+
+        Examples:
+            >>> from torch_regnewton import RegNewton
+            >>> x = torch.zeros(2, requires_grad=True)
+            >>> optimizer = RegNewton([x])
+            >>> _ = optimizer.minimize(lambda: (x - 1).cosh().sum())
+            >>> optimizer.explain().startswith("RegNewton has converged")
+            True
+        """
+        return self._account(self.report).explain()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         try:
             self._check_group(self.param_groups[-1])
+            self._check_directions()
             if self._constructed:
                 self._check_parameters()
         except BaseException:
@@ -203,6 +232,9 @@ class NewtonOptimizer(PersistentOptimizer):
         options = self._options
         return Request(tuned=options.tuned and not options.low_memory and options.solver != "dense")
 
+    def _obstacle_to_tol(self) -> str | None:
+        return "with minibatch=True each step has another" if self._minibatch else None
+
     def _objective_kind(self) -> type[Objective]:
         return Objective
 
@@ -212,11 +244,14 @@ class NewtonOptimizer(PersistentOptimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
         check_group(group, self._name, self.defaults)
 
+    def _check_directions(self) -> None:
+        check_one_direction(self.param_groups, self._name)
+
     # The phases of a step.
 
     def _solve(self, closure: Closure, limits: SolveLimits) -> Any:
         """What one `step` of LBFGS does: iterate until a limit is reached."""
-        self._live.minimizing = minimizing = Minimizing(None, limits.steps)
+        self._live.minimizing = minimizing = Minimizing(limits.steps)
         first, previous, calls = None, None, 0
         try:
             with self._unwatched():
@@ -235,21 +270,36 @@ class NewtonOptimizer(PersistentOptimizer):
             release([first])
 
     def _logged_step(self, closure: Closure | None) -> Any:
-        started, before = time.perf_counter(), self.state.get(KEY)
+        live, before = self._live, self.state.get(KEY)
+        live.journal = journal = Journal()
         returned = self._one_step(closure)
-        if self.state.get(KEY) is not before and (report := self._run.report):
-            self._live.timed = report = replace(report, seconds=time.perf_counter() - started)
-            for logger in self._options.loggers:
-                logger(report)
+        if self.state.get(KEY) is before or not (saved := self._run.report):
+            return returned
+        live.timed = report = journal.completed(saved)
+        live.account.add(report, journal.closure_seconds)
+        if loggers := self._options.loggers:
+            stop = STOPPED if live.minimizing else None
+            live.timed = self._account(report).publish(loggers, stop)
+            if live.timed is not report:
+                saved = replace(saved, status=STOPPED.status, converged=False)
+                self._run = replace(self._run, report=saved, ending=STOPPED.reason)
         return returned
+
+    def _account(self, report: StepReport | None) -> Account:
+        """Brought up to date with the run."""
+        account, run = self._live.account, self._run
+        account.report, account.ending, account.iterations = report, run.ending, run.iterations
+        if report is not None:
+            facts = run.choice, report.curvature, run.closure.why_differenced, self._warned
+            account.choices = partial(describe_choices, *facts)
+        return account
 
     def _take_step(self, closure: Closure | None, observed: Observed | None = None) -> Any:
         run, groups, minimizing = self._run, self.param_groups, self._live.minimizing
         task = self._task(closure, observed)
-        gtol, is_last = (
-            (minimizing.gtol, not minimizing.steps_left) if minimizing else (None, False)
-        )
-        rule = StoppingRule(gtol, is_last, groups[0].get("tolerance_grad"))
+        limits = minimizing or Minimizing(steps_left=1)
+        largest_slope = groups[0].get("tolerance_grad")
+        rule = StoppingRule(limits.gtol, not limits.steps_left, largest_slope, limits.tol)
         wants_layers = run.curvature.wants_layers(task.request)
         recording = Recording(not self._options.low_memory, wants_layers, self._takes_prox)
         store = partial(setattr, self, "_run")
@@ -275,7 +325,9 @@ class NewtonOptimizer(PersistentOptimizer):
             minibatch=self._minibatch,
             minimizing=minimizing is not None,
             brief=minimizing is not None and minimizing.steps_left >= _AMPLE_STEPS,
+            tol=minimizing.tol if minimizing else None,
             warn_once=self._warn_once,
+            journal=self._live.journal,
         )
 
     def _objective(

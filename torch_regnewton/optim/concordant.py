@@ -42,6 +42,7 @@ class ConcordantNewton(NewtonOptimizer):
         *,
         M: float = 1.0,
         adaptive: bool = True,
+        maximize: bool = False,
         weight_decay: float = 0.0,
         prox: None = None,
         solver: str = "auto",
@@ -58,7 +59,7 @@ class ConcordantNewton(NewtonOptimizer):
             low_memory=low_memory,
             loggers=check_loggers(logger),
         )
-        defaults = {"lr": lr, "weight_decay": weight_decay, "prox": prox}
+        defaults = {"lr": lr, "weight_decay": weight_decay, "prox": prox, "maximize": maximize}
         super().__init__(params, defaults, options, process_group)
 
     @property

@@ -112,9 +112,12 @@ class DualNewton(NewtonOptimizer):
     def _request(self) -> Request:
         return Request(tuned=False)  # the tuned path is built on a symmetric Hessian
 
+    def _obstacle_to_tol(self) -> str | None:
+        is_game = self._options.operator or any(group["maximize"] for group in self.param_groups)
+        return "a game or an operator has none" if is_game else None
+
     def _objective_kind(self) -> type[Objective]:
         return OperatorObjective if self._options.operator else MinMaxObjective
 
-    def _check_group(self, group: dict[str, Any]) -> None:
-        check_flag("maximize", group["maximize"])
-        super()._check_group(group)
+    def _check_directions(self) -> None:
+        """Its groups are the players."""

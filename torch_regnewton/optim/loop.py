@@ -9,12 +9,14 @@ import torch
 
 from ..curvature.hessian import HessianCurvature
 from ..engines import verdict
+from ..engines.minibatch.engine import Minibatch
 from ..engines.protocol import OnBatch
 from ..engines.select import Selection
 from ..engines.state import Choice, RunState
 from ..engines.step import CurrentStep, Task
 from ..engines.verdict import StoppingRule, Verdict
 from ..geometry import EUCLIDEAN
+from ..iteration.context import Outcome
 from ..iteration.precision import Fingerprint
 from ..linalg.operator import NonFiniteCurvature
 from ..monitor import messages
@@ -61,7 +63,10 @@ class Loop:
                     raise
                 run = replace(run, closure=objective.traits)  # start again, knowing better
                 objective.clear_grads()
+                self._task.journal.take_back(0)
             finally:
+                if step.has_begun:
+                    self._task.journal.closure_seconds += step.objective.seconds
                 if not (self._task.minimizing and self.end):
                     release([step.returned])
 
@@ -84,10 +89,12 @@ class Loop:
                 self._rule, step, step.confirmed(outcome), engines.sees_a_way_on
             )
             if judged.misled:
+                step.record("second opinion", Outcome(judged.outcome.point))
                 step.method = self._task.method.after_detour(step.method, False)
             engines.observe(judged.outcome)
         except NonFiniteCurvature:
             assert start is not None
+            self._task.journal.take_back(int(step.origin is not start))  # all but a new start
             return self._finish(step, start, verdict.after_breakdown(step), None, idle=False)
         assert start is not None
         return self._finish(step, start, judged, engines, idle=False)
@@ -143,11 +150,17 @@ class Loop:
             judged.rest,
             engines.states if engines else {},
             engines.choice if engines else Choice(),
+            step.run.iterations + len(self._task.journal.iterations),
+            judged.reason,
         )
 
     def _finish_batch(self, step: CurrentStep, report: StepReport, engines: Selection) -> RunState:
-        status = verdict.after_batch(self._rule, report.grad_norm)
+        status, reason = verdict.after_batch(self._rule, report.grad_norm)
         report = replace(report, step=step.number, status=status, converged=status == "converged")
+        journal = self._task.journal
+        if report.step_norm and report.trials:
+            figures = report.loss, report.grad_norm, report.H, report.damping, report.trials
+            journal.add(Minibatch.name, report.curvature, *figures)
         curvature = step.run.curvature
         return RunState(
             report,
@@ -156,6 +169,8 @@ class Loop:
             step.traits,
             engines=engines.states,
             choice=engines.choice,
+            iterations=step.run.iterations + len(journal.iterations),
+            ending=reason,
         )
 
 
@@ -164,9 +179,10 @@ def _report(step: CurrentStep, start: Point, judged: Verdict, idle: bool) -> Ste
     outcome, end = judged.outcome, judged.outcome.point
     geometry = EUCLIDEAN if isinstance(context.geometry, str) else context.geometry
     curvature = outcome.curvature or context.curvatures.latest_name
+    has_loss = objective.has_loss or objective.recording.losses
     return StepReport(
         step=step.number,
-        loss=end.loss if objective.has_loss or objective.recording.losses else math.nan,
+        loss=end.loss if has_loss else math.nan,
         grad_norm=verdict.grad_norm(context, end),
         step_norm=0.0 if end.x is start.x else float(geometry.norm(end.x - start.x)),
         H=last.H if idle and last else outcome.H,
@@ -179,4 +195,6 @@ def _report(step: CurrentStep, start: Point, judged: Verdict, idle: bool) -> Ste
         status=judged.status,
         converged=judged.status == "converged",
         curvature=curvature or (last.curvature if last else HessianCurvature.name),
+        start_loss=start.loss if has_loss else math.nan,
+        rejections=context.journal.rejections,
     )

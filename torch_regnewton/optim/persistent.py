@@ -9,6 +9,9 @@ from torch.optim.optimizer import Optimizer
 from ..checkpoint import containers, schema
 from ..checkpoint.schema import KEY
 from ..engines.state import RunState
+from ..monitor import messages
+from ..monitor.account import Account
+from ..monitor.journal import Journal
 from ..monitor.report import StepReport
 from ..monitor.warnings import warn
 from ..objective.objective import Objective
@@ -25,8 +28,9 @@ _NOT_PICKLED = "_options", "_ranks", "_warned", "_cache", "_live", "_constructed
 class Minimizing:
     """What the steps of one `minimize` call pass along."""
 
-    gtol: float | None
     steps_left: int
+    gtol: float | None = None
+    tol: float | None = None
     last: tuple[Point, Objective] | None = None
 
 
@@ -34,9 +38,12 @@ class Minimizing:
 class Live:
     """What changes but is never saved. It is one object, so a wrapper like Fabric's shares it."""
 
+    account: Account
+    journal: Journal = field(default_factory=Journal)
+    """Of the step under way."""
     written: tuple[RunState, list[Any]] = field(default_factory=lambda: (RunState(), []))
     timed: StepReport | None = None
-    """The last report with its seconds, which would make the states of equal runs differ."""
+    """The last report with its times, which would make the states of equal runs differ."""
     minimizing: Minimizing | None = None
     watch: Watch | None = None
 
@@ -64,7 +71,7 @@ class PersistentOptimizer(Optimizer):
         def unpack(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
             unpacked = containers.unpack(saved, self._method, self._State, self.param_groups)
             self._cache.clear()
-            self._live.timed = None
+            self._live.timed, self._live.account = None, Account(self._name)
             return unpacked
 
         with self.register_load_state_dict_pre_hook(unpack):
@@ -89,19 +96,21 @@ class PersistentOptimizer(Optimizer):
             )
             self._set_up(options, Ranks(), warned)
         super().__setstate__(state)
+        for group in (self.defaults, *self.param_groups):  # formats 1 and 2 lack it
+            group.setdefault("maximize", False)
         if seconds and (report := self._run.report):
             self._live.timed = replace(report, seconds=seconds)
 
     def _set_up(self, options: Options, ranks: Ranks, warned: set[str]) -> None:
         self._options, self._ranks, self._warned = options, ranks, warned
         self._cache: dict[str, Any] = {}
-        self._live = Live()
+        self._live = Live(Account(self._name))
         self._constructed = True
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
-            warn(message)
+            warn(f"{message} {messages.SEE_EXPLAIN}")
 
     @property
     def _run(self) -> RunState:

@@ -36,6 +36,8 @@ class RegNewton(AdaptiveNewton):
             gradients as in LBFGS, and `"gauss-newton"` leaves out the model's own second
             derivatives. `"auto"` chooses from the closure's structure.
         minibatch: Whether each step sees a new batch. By default `step` finds that out.
+        maximize: Minimize minus the closure's value, plus any penalties. Reports show that
+            objective, and `step` returns the closure's own value. All groups must agree.
         weight_decay: Adds (weight_decay/2)·‖p‖² to the loss for each parameter p.
         prox: A penalty or a constraint on each parameter: `L1`, `GroupL1`, `Box`, `Ball`, `Simplex`
             or a `Prox` of your own. Do not add it in the closure.

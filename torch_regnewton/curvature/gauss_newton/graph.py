@@ -50,9 +50,16 @@ def convex_terms(loss: Tensor) -> list[tuple[GradientEdge, list[GradientEdge]]]:
                 f'curvature="gauss-newton" cannot split this loss at its {name} operation. It '
                 "needs a weighted sum of squares, mse_loss, huber_loss, cross-entropy or binary "
                 'cross-entropy terms. Rewrite the loss so, or use curvature="hessian".',
-                f"it has a {name} operation",
+                no_square(name),
             )
     return terms
+
+
+def no_square(operation: str) -> str:
+    return (
+        f"the loss has a term that ends in {operation}, and not in a square. If it can be, write "
+        "it as residual.square() or mse_loss, with only sums and constant weights after that"
+    )
 
 
 def is_square(term: Any) -> bool:

@@ -11,10 +11,10 @@ from ...objective.graph import kind
 from ...objective.objective import Objective
 from ...objective.point import Point
 from ..hessian import Unsupported
-from .assembly import Assembly, Plan
+from .assembly import MOST_COLUMNS, Assembly, Plan
 from .budget import Form, choose_form
 from .census import Census
-from .graph import convex_terms, is_square
+from .graph import convex_terms, is_square, no_square
 from .squares import Squares
 from .subspace import Subspace
 from .system import ParameterSystem, ResidualSystem, System
@@ -32,7 +32,7 @@ def require_squares(objective: Objective, point: Point) -> None:
         for loss in point.backward.roots:
             for top, _ in convex_terms(loss):
                 if not is_square(top.node):
-                    raise Unsupported(f"it has a {kind(top.node)} term")
+                    raise Unsupported(no_square(kind(top.node)))
 
 
 @contextmanager
@@ -44,7 +44,18 @@ def _on_all_ranks(objective: Objective, point: Point) -> Iterator[None]:
     except RuntimeError as error:
         cause = (error.cause if isinstance(error, Unsupported) else str(error)).partition("\n")[0]
     if not objective.ranks.all(cause is None, point.x):
-        raise NotSquares(f"the loss cannot be taken as a sum of squares: {cause or 'on some rank'}")
+        raise NotSquares((cause or "the loss is no sum of squares on another rank").rstrip("."))
+
+
+def _too_large(census: Census) -> str:
+    if census.product_columns <= MOST_COLUMNS:
+        return f"the Jacobian of {census.rows:,} residuals would take too much memory. Use fewer"
+    largest = max(census.by_product, key=census.sizes.__getitem__)
+    return (
+        f"{census.product_columns:,} entries would each need a backward pass, most of them in "
+        f"{census.objective.described(largest)}. Use each large weight as it is, in nn.Linear or "
+        "a matrix product"
+    )
 
 
 class Linearization:
@@ -60,10 +71,10 @@ class Linearization:
         with _on_all_ranks(objective, point):
             self._squares = Squares(self.point.backward.roots, objective.trainable)
             if not self._squares.outputs:
-                raise Unsupported("it squares only the parameters")
+                raise Unsupported("the loss squares only the parameters, which needs no Jacobian")
             self._census = Census(objective, self._squares.outputs)
             if not (form := choose_form(self._census, x, directions, ranks.group is not None)):
-                raise Unsupported("its Jacobian would exceed the budget for memory or passes")
+                raise Unsupported(_too_large(self._census))
         self.form: Form = form
         self.has_derivatives = ranks.all(self._census.has_derivatives, x)
         if ranks.group is not None:
@@ -91,11 +102,19 @@ class Linearization:
     def length(self, step: Tensor) -> float:
         return float((step * self._norm) @ step) ** 0.5
 
-    @property
-    def grad_norm(self) -> float:
-        return self.length(self.point.gradient / self._norm)
+    def dual_norm(self, gradient: Tensor) -> float:
+        return self.length(gradient / self._norm)
 
-    @property
+    @cached_property
+    def grad_norm(self) -> float:
+        return self.dual_norm(self.point.gradient)
+
+    def times(self, v: Tensor) -> Tensor:
+        """JᵀJv, with the ridge."""
+        product = self._objective.ranks.mean(self.jacobian.pull(self.jacobian.times(v)))
+        return product + self._ridge[0] * v
+
+    @cached_property
     def extent(self) -> float:
         """A length that is plausible for a step."""
         least = 1.0 if self.scales is None else (2 * abs(self.point.loss)) ** 0.5

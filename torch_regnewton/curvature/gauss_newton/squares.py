@@ -12,7 +12,7 @@ from ...objective.backward import Tensors
 from ...objective.graph import kind
 from ...objective.torch_compat import leaf_of, saved, saved_dimensions
 from ..hessian import Unsupported
-from .graph import convex_terms, inputs_of, is_square
+from .graph import convex_terms, inputs_of, is_square, no_square
 from .uses import VIEWS
 
 _ENTRYWISE = {*VIEWS, "Add", "Sub", "Rsub", "Neg"}
@@ -49,13 +49,16 @@ class Squares:
         """The same for terms that square the parameters themselves."""
         for loss in losses:
             terms = convex_terms(loss)
-            if not terms or not all(is_square(top.node) for top, _ in terms):
-                raise Unsupported("not a sum of squares")
+            others = [kind(top.node) for top, _ in terms if not is_square(top.node)]
+            if others or not terms:
+                raise Unsupported(no_square(others[0]) if others else "the loss has no square")
             weights = torch.autograd.grad(loss, [top for top, _ in terms], retain_graph=True)
             for (top, edges), weight in zip(terms, weights):
                 residual, weight = _residual(top.node, weight)
-                if residual.is_complex() or bool((weight < 0).any()):
-                    raise Unsupported("not a sum of real squares with positive weights")
+                if residual.is_complex():
+                    raise Unsupported("a residual is complex. Square its view_as_real instead")
+                if bool((weight < 0).any()):
+                    raise Unsupported("a square has a negative weight. Check the loss's signs")
                 output = Output(edges, (2 * weight).sqrt().expand_as(residual))
                 value = (residual.detach() * output.scale).reshape(-1)
                 if len(edges) == 1 and _entries_of(edges[0].node, parameters) == len(value):
@@ -83,7 +86,7 @@ def _residual(node: Any, weight: Tensor) -> tuple[Tensor, Tensor]:
     if kind(inner) == "Abs":
         return saved(inner, "self"), weight
     if saved(inner, "p" if kind(inner) == "Norm" else "ord") not in (2, None):
-        raise Unsupported("not a Euclidean norm")
+        raise Unsupported("the loss squares a norm that is not Euclidean. Square the entries")
     residual = saved(inner, "self")
     summed = saved_dimensions(inner)
     kept = [

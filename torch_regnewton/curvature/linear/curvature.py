@@ -19,6 +19,7 @@ from ...objective.objective import Objective
 from ...objective.point import Point
 from ..base import ClosureCurvature, Request
 from .layer import Layer, StandardizedMetric, is_one_layer
+from .obstacles import why_not_by_rows, why_not_one_layer
 from .rows import MAX_COUPLED, LinearMemory, RowCurvature
 
 _CHECK_PERIOD = 10  # steps: a check costs a double backward, and a loss seldom changes its form
@@ -45,7 +46,8 @@ class LinearCurvature(ClosureCurvature):
             return None, memory
         calls, ranks = point.backward.live_layers, objective.ranks
         if not ranks.all(is_one_layer(calls, objective.used), point.x):
-            return None, replace(memory, ruled_out=True, coupled=False)
+            cause = why_not_one_layer(objective, point)
+            return None, replace(memory, ruled_out=True, coupled=False, cause=cause)
         layer = Layer.of(objective, calls, point.x)
         # Two checks, since at zero weights much looks linear; then one now and again. What is found
         # differs between ranks, and a checkpoint holds only one rank's.
@@ -59,7 +61,8 @@ class LinearCurvature(ClosureCurvature):
             fit = None
         if not ranks.all(fit is not None, point.x) or fit is None:
             coupled = not memory.coupled and 1 < layer.packing.outputs <= MAX_COUPLED
-            return None, replace(memory, ruled_out=True, coupled=coupled)
+            cause = why_not_by_rows(point)
+            return None, replace(memory, ruled_out=True, coupled=coupled, cause=cause)
         rows, penalty, memory = fit
         ridge = ranks.mean(objective.gather(penalty))
         return cls(objective, point, memory, layer, rows, ridge), memory

@@ -39,6 +39,8 @@ class LinearMemory:
     """The leading axes of the features have proved too few to precondition."""
     coupled: bool = False
     """A row's curvature may be any matrix. With `ruled_out`, that has yet to be looked at."""
+    cause: str | None = None
+    """Why it is `ruled_out`."""
 
 
 @dataclass(frozen=True)

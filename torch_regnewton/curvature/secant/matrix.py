@@ -79,7 +79,7 @@ class SecantMatrix:
         return self._start
 
     def solve(self, gradient: Tensor) -> Tensor:
-        """B⁻¹g."""
+        """B⁻¹g, which may be valid only until the next solve."""
         return self.pairs.solve(gradient.to(self._like), self.start.solve_).to(gradient)
 
     def learn(self, step: Tensor, change: Tensor, curvature: float, end: Point | None) -> None:

@@ -15,12 +15,12 @@ from ...curvature.scales import secant_scales
 from ...geometry import EUCLIDEAN, Metric
 from ...geometry.secant import SecantMetric
 from ...iteration.context import Outcome, StepContext
-from ...iteration.damping import H_for_damping
 from ...iteration.model import QuadraticModel
 from ...iteration.precision import EXPLAINED, loss_noise, negligible_change
 from ...iteration.refine import line_minimum
 from ...linalg.operator import NonFiniteCurvature, basis_limit
 from ...objective.point import Point
+from ...subproblem.damping import H_for_damping
 from ..protocol import Declined, Moved, Then
 from .base import UNWELCOME, Detour
 
@@ -53,6 +53,7 @@ class CornersState:
 
 class Corners(Detour[CornersState]):
     name = "corners"
+    summary = "The loss has narrow corners, which it learns from recent steps."
     State = CornersState
 
     def obstacle(self) -> str | None:
@@ -141,7 +142,7 @@ def _corner_step(
     if not step.min_curvature > -_CONVEX:
         return None, None
     line = line_minimum(objective, point, step.target)
-    end, multiple, trials = line.found.point, line.length, line.trials
+    end, multiple = line.found.point, line.length
     if end is point or torch.equal(end.x, point.x):
         return None, None
 
@@ -155,8 +156,8 @@ def _corner_step(
         steps = torch.cat([state.steps, moved[None]])[-kept:]
         responses = torch.cat([state.responses, response[None]])[-kept:]
         state = replace(state, steps=steps, responses=responses)
-    H = H_for_damping(1.0, model.grad_norm or 1.0, step.norm, cubic=False)
-    outcome = Outcome(end, None, H, step.damping, trials, step.min_curvature)
+    H = H_for_damping(1.0, model.grad_norm or 1.0)
+    outcome = Outcome(end, None, H, step.damping, 1, step.min_curvature)
     return None if state.smooth >= _SMOOTH_STEPS or state.idle >= min(
         _PATIENCE * len(point.x), _MAX_PATIENCE
     ) else state, outcome

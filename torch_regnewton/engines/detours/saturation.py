@@ -19,6 +19,7 @@ _LINEAR = 0.8, 1.25  # degrees of growth that count as 1
 
 class Saturation(Detour[Stateless]):
     name = "saturation"
+    summary = "It shrinks a start at which the loss is saturated."
 
     def obstacle(self) -> str | None:
         if not self.is_welcome:

@@ -27,6 +27,7 @@ class TrendState:
 
 class Trend(Detour[TrendState]):
     name = "trend"
+    summary = "It goes on along the last steps."
     State = TrendState
 
     def obstacle(self) -> str | None:

@@ -52,20 +52,23 @@ def recognize(curvature: LinearCurvature) -> Recognized | str:
     by_output = packing.matrix(curvature.ridge)
     lasso = None if objective.penalty is None else objective.penalty.l1_weights(point.x)
     if objective.penalty is not None and lasso is None:
-        return "it takes no other prox than L1"
+        return "it takes no other prox than L1, and no masked gradient"
     if not curvature.convex:
-        return "the loss is not convex here"
+        return "the loss, or a penalty in it, is not convex in the layer's outputs here"
     if not torch.allclose(by_output, by_output[:1], rtol=1e-4, atol=0):
-        return "the ridge differs from output to output"
+        return "the L2 penalty differs from output to output. Give all outputs the same"
     gain = curvature.gain
     if not ranks.all(gain is not None, like) or gain is None:
-        return "the softmax's logits are no multiple of the layer's outputs"
+        return "the softmax's logits are no constant multiple of the layer's outputs"
     seen = _observe(curvature, gain)
     for kind in FAMILIES:
         if ranks.all((match := kind.match(seen)) is not None, like) and match is not None:
             break
     else:
-        return "no family matches the loss"
+        return (
+            "the loss is none of the known ones, and cannot be repeated without the closure. Keep "
+            "dropout, running statistics and custom Functions out of it"
+        )
     family, margins, excess = match
     del seen, match
 
@@ -75,7 +78,7 @@ def recognize(curvature: LinearCurvature) -> Recognized | str:
     data = layer.design(like.dtype, centred, whole=not family.in_blocks)
     blocks, sizes = data.blocks, data.blocks.sizes
     if not (like.dtype == torch.float64 or suits_float32(blocks)):
-        return "float32 is too coarse for features so far from zero"
+        return "float32 is too coarse for features so far from zero. Centre them"
     unit = ranks.mean_of(float(family.weights.mean()) * sum(sizes), like) / blocks.height
     if not 0 < unit < math.inf:
         return "no row has any weight"

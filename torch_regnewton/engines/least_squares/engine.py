@@ -16,10 +16,12 @@ from ...iteration.learning_rate import has_lr, scale_by_lr
 from ...iteration.model import MAX_AUTO_DENSE_SIZE
 from ...objective.call import is_out_of_memory
 from ...objective.caller import Recording
+from ...search import bold
+from ...subproblem.damping import H_for_damping
 from ..protocol import Declined, Engine, Moved, Terms, Then
 from ..schedule import log_gain
 from ..step import CALLS_IN_A_STEP
-from .marquardt import marquardt_iteration
+from .iteration import H_to_start, gauss_newton_iteration
 
 _FIRST_WAIT = 6  # iterations' cost: a turn in vain then adds at most half to the run so far
 _TRIAL, _LONG_TRIAL = 3, 8  # iterations
@@ -42,7 +44,9 @@ class SquaresState:
     directions: int = _FIRST_DIRECTIONS
     crawled: int = 0
     """Slow iterations in a row that more directions might have helped."""
+    H: float | None = None
     damping: float | None = None
+    """Format 2 has this in place of H."""
     scales: Tensor | None = None
     plan: Plan | None = None
 
@@ -54,6 +58,8 @@ class SquaresState:
 
 class LeastSquares(Engine[SquaresState]):
     name = "least squares"
+    summary = "It takes Gauss-Newton iterations on a sum of squares."
+    purpose = "a sum of squares"
     State = SquaresState
     _model: Linearization | None = None
     _spent = 0.0
@@ -83,7 +89,7 @@ class LeastSquares(Engine[SquaresState]):
     def run(self) -> Moved | Declined:
         self.step.use_tape()
         result = self._rule_out_on_failure(self._iteration)
-        return result or Declined(self.state.ruled_out or "its steps gain nothing")
+        return result or Declined(self.state.ruled_out or "its last steps gained nothing")
 
     @property
     def _is_asked_for(self) -> bool:
@@ -92,18 +98,26 @@ class LeastSquares(Engine[SquaresState]):
     def _obstacle_of_options(self) -> str | None:
         step, objective = self.step, self.step.objective
         if self._is_asked_for:
-            free = step.adaptive.chooses_freely(step.task.geometry, step.task.solver)
-            if not free or len(step.point.x) <= MAX_AUTO_DENSE_SIZE:
-                return "the options, or so few parameters, call for Newton's own search"
+            if restriction := step.adaptive.restriction(step.task.geometry, step.task.solver):
+                return f"{restriction} leaves the Gauss-Newton matrix to the newton engine"
+            if len(step.point.x) <= MAX_AUTO_DENSE_SIZE:
+                return "for so few parameters, the newton engine forms the Gauss-Newton matrix"
         elif not step.task.request.is_auto:
             return step.task.request.obstacle
         if step.linear() is not None:
             return "exact steps are cheap for one linear layer"
         if objective.penalty is not None:
-            return "it takes no prox"
-        if objective.traits.differenced or not objective.recording.keep_graph:
-            return "it needs the closure's graph, which low_memory or differences do not leave"
-        return None if step.point.eps < _COARSE else "half precision is too coarse for a Jacobian"
+            return (
+                "it takes no prox, and no masked gradient. Write a bounded parameter as the exp or "
+                "the sigmoid of a free one"
+            )
+        if not objective.recording.keep_graph:
+            return "it needs the closure's graph. Leave out low_memory=True"
+        if objective.traits.differenced:
+            return "it needs autograd's second derivatives, which this closure lacks"
+        if step.point.eps >= _COARSE:
+            return "half precision is too coarse for a Jacobian. Use float32 or float64"
+        return None
 
     def _rule_out_on_failure(self, attempt: Callable[[], Moved | None]) -> Moved | None:
         objective = self.step.objective
@@ -115,7 +129,7 @@ class LeastSquares(Engine[SquaresState]):
         except (RuntimeError, MemoryError) as error:
             if objective.ranks.group is not None or not is_out_of_memory(error):
                 raise
-            self.state = SquaresState("its matrices did not fit in memory")
+            self.state = SquaresState("its matrices did not fit in memory. Use fewer rows")
         return None
 
     def _linearized(self) -> Linearization:
@@ -142,17 +156,21 @@ class LeastSquares(Engine[SquaresState]):
                 raise NotSquares("the Jacobian has failed its check")
             return None
         state = replace(state, plan=model.plan, scales=model.scales, cost=model.form.cost)
-        done = marquardt_iteration(objective, model, state.damping, step.adaptive.rule.cubic)
+        H = step.H_to_try(state.H) or H_to_start(model, state.damping)
+        search = step.adaptive.given_search or bold
+        done = gauss_newton_iteration(step.context, model, H, search)
+        state = replace(state, H=done.next_H if done else None, damping=None)
         if done is None:
-            self.state = replace(state, damping=None, crawled=_PATIENCE).widened(model.omitted > 0)
+            self.state = replace(state, crawled=_PATIENCE).widened(model.omitted > 0)
             return None
-        slow = log_gain(step.point, done.point) < _CRAWL
-        narrow = model.omitted > _OMITTED * done.damping
-        self.state = replace(state, damping=done.next_damping).widened(narrow and slow)
+        trial, slow = done.trial, log_gain(step.point, done.point) < _CRAWL
+        self.state = state.widened(slow and model.omitted > _OMITTED * trial.damping)
         # Near a minimum, a first guess of H would let rounding move x along flat directions.
-        step.method = SearchState(done.H)
+        length = trial.step_norm if step.adaptive.rule.cubic else None
+        step.method = SearchState(H_for_damping(trial.damping, trial.grad_norm, length))
+        step.pass_on(done.next_H)
         end, name = scale_by_lr(objective, step.point, done.point), GaussNewtonCurvature.name
         self._spent += model.form.cost
         over = self._spent >= CALLS_IN_A_STEP or step.task.brief or has_lr(objective)
-        outcome = Outcome(end, None, done.H, done.damping, done.trials, curvature=name)
+        outcome = Outcome(end, None, trial.H, trial.damping, trial.attempt + 1, curvature=name)
         return Moved(outcome, Then.END if over else Then.AGAIN, model.form.cost)

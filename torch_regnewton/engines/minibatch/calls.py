@@ -1,6 +1,7 @@
 """The closure calls of a mini-batch step. Most are made as Adam would make them, unwatched."""
 
 import math
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -29,7 +30,7 @@ class BatchCalls:
         self._closure, self.parameters = self._autocast.around(closure), parameters
         self.traits, self.ranks = traits, ranks
         self._replay: Replay | None = None
-        self._is_first, self.count = True, 0
+        self._is_first, self.count, self.seconds = True, 0, 0.0
         self.returned: Any = None
 
     @contextmanager
@@ -63,12 +64,15 @@ class BatchCalls:
                 stack.enter_context(Interceptor(replay.handlers()))
             elif replay is not None:
                 replay.rewind()
+            started = time.perf_counter()
             try:
                 value, result = self._run()
             except Exception as error:
                 if is_known_to_all(error):
                     raise
                 return Pass(error=error)  # the other ranks must hear of it first
+            finally:
+                self.seconds += time.perf_counter() - started
         self.returned = value if first else self.returned
         return result
 

@@ -9,13 +9,13 @@ from ...curvature.base import ClosureCurvature
 from ...curvature.secant.matrix import SecantCurvature
 from ...iteration.adaptive import model_at
 from ...iteration.context import Outcome
-from ...iteration.damping import H_for_length
 from ...iteration.descent import descend
 from ...iteration.learning_rate import scale_by_lr
 from ...monitor import messages
 from ...monitor.report import StepReport
 from ...objective.autocast import AmbientAutocast
 from ...objective.caller import Recording
+from ...subproblem.damping import H_for_length
 from ..protocol import Engine, Moved, OnBatch, Stateless
 from .calls import BatchCalls
 from .evidence import BatchEvidence
@@ -25,6 +25,15 @@ from .with_closure import closure_step
 
 _SHORT_GAIN = 0.02  # of the loss and of ‖x‖: too little to undo any pretraining
 _FEW_PARAMETERS = 32  # a model this small is a fit, and nobody pretrains it
+_TOLD = "Full-batch engines are ruled out by minibatch=True."
+_WATCHED = (
+    "Full-batch engines are not in use, since watch() sees the loss change from step to step, or "
+    "meet corners. For a loss that stays the same, pass a closure outside watch()."
+)
+_GUESSED = (
+    "Full-batch engines are not in use, since steps on one objective did harm to the next, as on "
+    "changing batches or under dropout. If each is to be minimized, pass minibatch=False."
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,7 @@ class BatchesState:
 
 class Minibatch(Engine[BatchesState]):
     name = "minibatch"
+    summary = "Each step is a momentum step, whose length comes from measured curvature."
     State = BatchesState
 
     def needs_point(self) -> bool:
@@ -77,11 +87,13 @@ class Minibatch(Engine[BatchesState]):
             step.objective.abort()  # the batch's own first call draws and counts again
             step.objective.layout.write(step.point.x)
         batches = self.state.minibatch or MinibatchState()
+        self.reason = _TOLD if task.minibatch else _WATCHED if task.closure is None else _GUESSED
         if task.closure is None:
             return OnBatch(self._watched(batches))
         calls = BatchCalls(task.closure, task.parameters, step.traits, task.ranks)
         guessed = self.state.evidence if task.minibatch is None else None
         result, step.returned = closure_step(calls, task.groups, batches, guessed), calls.returned
+        task.journal.closure_seconds += calls.seconds
         if result is None:
             return OnBatch(None)
         batches, evidence, report = result
@@ -109,7 +121,7 @@ class Minibatch(Engine[BatchesState]):
             if batches.departure is None or last is None:
                 raise
             task.warn_once(messages.TAKEN_BACK)
-            result = batches.taken_back(groups), replace(last, hvps=0, trials=0)
+            result = batches.taken_back(groups), replace(last, hvps=0, trials=0, rejections=1)
         if result is None:
             return None
         self.state = replace(self.state, minibatch=result[0])
@@ -123,6 +135,7 @@ class ShortStep(Engine[Stateless]):
     """
 
     name = "short step"
+    summary = "The first step is kept short, in case it sees only one batch. The next will not be."
 
     def obstacle(self) -> str | None:
         step, point = self.step, self.step.point

@@ -10,6 +10,8 @@ from torch.linalg import vector_norm
 
 from ...objective.backward import Tensors
 from ...objective.call import is_numerical, on_another_rank
+from ...objective.caller import maximizes
+from ...objective.grads import signed
 from ...objective.ranks import Ranks
 from ...objective.replicas import Refusal
 from .stacks import Stacks
@@ -62,15 +64,17 @@ def sample_of(
     """Without a `unit`, the gradient's largest entry is taken for it."""
     x = stacks.layout.read()
     terms = [term.to(x.device, x.dtype) for term in made.losses] or [x.new_zeros(())]
-    loss = ranks.mean(sum(terms[1:], terms[0]).reshape(()))
+    negated = maximizes(stacks.groups)
+    loss = signed(ranks.mean(sum(terms[1:], terms[0]).reshape(())), negated)
     gradient = ranks.mean(stacks.flatten(dict(zip(positions, made.gradients))))
     if unit is None:
         largest = float(vector_norm(gradient, math.inf))
         unit = largest if 0 < largest < math.inf else 1.0
-    gradient /= (unit := max(unit, torch.finfo(x.dtype).tiny))  # so that 1/unit is in range
+    unit = max(unit, torch.finfo(x.dtype).tiny)  # so that 1/unit is in range
+    gradient /= (divisor := -unit if negated else unit)
     unclipped = clipping = None
     if made.unclipped is not None:
-        unclipped = ranks.mean(stacks.flatten(dict(zip(positions, made.unclipped)))).div_(unit)
+        unclipped = ranks.mean(stacks.flatten(dict(zip(positions, made.unclipped)))).div_(divisor)
         clipping = (vector_norm(gradient) / vector_norm(unclipped)).nan_to_num_(1.0, 1.0)
     if any(stacks.decays):
         shrinkage = stacks.scaled(x, stacks.decays)

@@ -17,12 +17,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ...iteration.damping import bounded
 from ...monitor import messages
 from ...monitor.report import StepReport
 from ...objective.caller import Group
 from ...objective.point import LEAST_GRADIENT
 from ...objective.ranks import Ranks
+from ...subproblem.damping import H_for_damping, bounded
 from .moments import Moments, newest_weight, refreshes
 from .sample import Pass, Sample, read, sample_of
 from .stacks import Stacks, trainable_positions
@@ -196,6 +196,7 @@ class BatchStep:
         found = read(**self.summary(start), square=self._square, smooth_size=self._size, **others)
         if not math.isfinite(found["loss"] + found["smooth_size"]):
             raise messages.not_finite(found["loss"])
+        self._start_loss = found["loss"]
         self.grad_norm = norm = self.unit * math.sqrt(abs(found["square"]))
         size = self.unit * found["smooth_size"]
         silent = not LEAST_GRADIENT < norm < math.inf or 0 < size < LEAST_GRADIENT
@@ -248,7 +249,7 @@ class BatchStep:
             loss=found["loss"],
             grad_norm=self.unit * found["size"],
             step_norm=length,
-            H=3 * damping / self.grad_norm * damping if self.grad_norm else math.nan,
+            H=H_for_damping(damping, self.grad_norm) if self.grad_norm else math.nan,
             damping=damping,
             trials=int(self.grad_norm > 0),
             hvps=0,
@@ -258,6 +259,7 @@ class BatchStep:
             status="running",
             converged=False,
             curvature="minibatch",
+            start_loss=self._start_loss,
         )
 
     def _update_moments(self) -> tuple[Tensor, Tensor, Tensor | None]:

@@ -11,7 +11,8 @@ from torch.linalg import vector_norm
 
 from ...monitor.report import StepReport
 from ...objective.backward import Tensors
-from ...objective.caller import Group
+from ...objective.caller import Group, maximizes
+from ...objective.grads import signed
 from ...objective.ranks import Ranks
 from ...objective.watch import Needs, Observed
 from .moments import mean_weight
@@ -55,7 +56,7 @@ def watched_step(
         bends = [bend.to(start.x) for bend in observed.bends if not state.blind] or [
             start.x.new_zeros(())
         ]
-        questions["bend"] = ranks.mean(sum(bends[1:], bends[0]))
+        questions["bend"] = signed(ranks.mean(sum(bends[1:], bends[0])), maximizes(groups))
         questions["decay"] = step.direction @ step.stacks.scaled(step.direction, step.stacks.decays)
     found, measured = step.begin(**questions), math.nan
     if not step.grad_norm:
@@ -114,6 +115,7 @@ def _likely_step(
     clipping = state.departure.clipping if state.departure else 1.0
     unit = math.sqrt(usual.mean_square)
     slope = stacks.flatten(dict(zip(positions, gradients))).mul_(share * clipping / unit)
+    slope = signed(slope, maximizes(groups))
     direction = torch.zeros_like(slope)
     for key, mixed, solved in zip(stacks.keys, *map(stacks.matrices, (slope, direction))):
         if (own := moments.get(key)) is not None and own.mean.dtype == slope.dtype:

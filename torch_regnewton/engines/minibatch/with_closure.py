@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ...iteration.damping import bounded
 from ...monitor.report import StepReport
 from ...objective.call import is_numerical
 from ...objective.caller import Group
 from ...objective.layout import Layout
+from ...subproblem.damping import bounded
 from .calls import BatchCalls
 from .evidence import BatchEvidence
 from .sample import Sample, read, used_positions
@@ -109,6 +109,7 @@ def _checked_move(
         report = replace(report, trials=trials, min_curvature=trial.curvature)
     else:
         step.stacks.layout.write(step.start.x)
+    report = replace(report, rejections=trials - (trial.overshoot <= 1))
     if trial.weight > 0:
         # At a kink, the shorter the step the larger the curvature seems.
         measured = min(abs(trial.curvature), MAX_SURPRISE * first)

@@ -41,6 +41,7 @@ class SecantState:
 
 class Secant(Engine[SecantState]):
     name = "secant"
+    summary = "It learns curvature from gradients, as LBFGS does."
     State = SecantState
 
     def recording(self, usual: Recording) -> Recording | None:
@@ -71,10 +72,8 @@ class Secant(Engine[SecantState]):
         step.use_tape()
         self._matrix = context.curvatures.secant(step.point)
         self._outcome, self._iterations, self._halted = Outcome(step.point), 0, True
-        if (
-            step.adaptive.chooses_freely(context.geometry, context.solver)
-            and objective.is_separable
-        ):
+        restriction = step.adaptive.restriction(context.geometry, context.solver)
+        if objective.is_separable and not restriction:
             self._run_iterations()
         moved = self._outcome.point is not step.point
         if not self._halted or (moved and has_lr(objective)):  # lr scales one move
@@ -102,15 +101,13 @@ class Secant(Engine[SecantState]):
         self._outcome = replace(self._outcome, point=end)
 
     def _count(self) -> int:
-        context, objective = self.step.context, self.step.objective
+        context, objective, brief = self.step.context, self.step.objective, self.step.task.brief
         if objective.can_tape and (context.continued or self.step.task.minimizing):
             # As many as cost what the step's real closure calls do.
             each = objective.work + _OWN_WORK[0] + _OWN_WORK[1] * objective.layout.size
             count = min(_MOST_TAPED, round(objective.traits.frozen_work / each))
-            return max(
-                count, CALLS_IN_A_STEP // 2 if context.brief else CALLS_IN_A_STEP + self.state.owed
-            )
-        if not context.brief:
+            return max(count, CALLS_IN_A_STEP // 2 if brief else CALLS_IN_A_STEP + self.state.owed)
+        if not brief:
             return CALLS_IN_A_STEP + self.state.owed
         fewest, most = _BRIEF_RANGE
         least = min(most, max(fewest, round(_BRIEF_WORK / (objective.work or 1.0))))
@@ -119,7 +116,7 @@ class Secant(Engine[SecantState]):
     def _newton_would_go_on(self, start: Point) -> bool:
         """On an ill-conditioned quadratic, its solver takes far more than twenty products."""
         return (
-            not (self._halted or self.step.context.brief)
+            not (self._halted or self.step.task.brief)
             and len(start.x) > MAX_AUTO_DENSE_SIZE
             and self._iterations < _MOST_ITERATIONS
             and self._outcome.point.gradient_size > _NEWTON_GAIN * start.gradient_size
@@ -127,25 +124,26 @@ class Secant(Engine[SecantState]):
         )
 
     def _iterate(self, count: int) -> None:
-        objective, point, state = self.step.objective, self._outcome.point, self.state
-        cubic, name = self.step.adaptive.rule.cubic, SecantCurvature.name
+        step, context, point, state = self.step, self.step.context, self._outcome.point, self.state
         for _ in range(count):
             if self._iterations % _EXTENT_PERIOD == 0:
                 self._extent = max(1.0, point.sizes.x_norm)
-            fine = state.unseen < _PATIENCE and not self.step.context.history.is_at_floor(point)
-            done = secant_iteration(
-                objective, self._matrix, point, state.H, cubic, self._extent, fine
-            )
+            fine = state.unseen < _PATIENCE and not context.history.is_at_floor(point)
+            H, matrix = step.H_to_try(state.H), self._matrix
+            done = secant_iteration(step.adaptive, context, matrix, point, H, self._extent, fine)
             if done is None:
                 self._halted, state = True, SecantState(unseen=_PATIENCE)
                 break
-            point, self._iterations = done.point, self._iterations + 1
+            self._outcome, point = done.outcome, done.outcome.point
+            self._iterations += 1
+            step.pass_on(done.next_H)
             if done.visible or point.gradient_size < state.least_gradient / 2:
                 state = SecantState(done.next_H, least_gradient=point.gradient_size)
             else:
                 state = SecantState(done.next_H, 0, state.unseen + 1, state.least_gradient)
-            self._outcome = Outcome(point, None, done.H, done.damping, done.trials, curvature=name)
-            if self._iterations == 1 and has_lr(objective):
+            if not has_lr(step.objective):  # or else they only find the step's one move
+                step.record(self.name, done.outcome)
+            elif self._iterations == 1:
                 self._first = point
         self.state = state
 
@@ -155,6 +153,8 @@ class Secant(Engine[SecantState]):
         for _ in range(CALLS_IN_A_STEP):
             curvature = SecantCurvature(step.objective, point, self._matrix.metric(point.gradient))
             step.method, outcome = adaptive_step(method, context, point, step.method, curvature)
+            if not outcome.halt or outcome.point is not point:
+                step.record(self.name, replace(outcome, curvature=SecantCurvature.name))
             if ended := outcome.halt or not outcome.point.gradient_size:
                 break
             self._matrix.learn_step(point, outcome.point)
@@ -165,5 +165,6 @@ class Secant(Engine[SecantState]):
                 step.method, outcome = adaptive_step(
                     method, context, outcome.point, SearchState(), model.curvature
                 )
+                step.record(self.name, outcome)
                 return outcome
         return replace(outcome, curvature=SecantCurvature.name)
