@@ -16,7 +16,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torch_regnewton import RegNewton, TensorBoardLogger
 
-STEPS, ROUNDS, BATCH = 400, 25, 64
+STEPS, ROUNDS, BATCH = 1000, 15, 64
 
 
 def stretches(classes, logger):

@@ -11,8 +11,9 @@ class Trial:
 
     A search returns whether to accept it, and the H to try next: at this point after a rejection,
     and at the next point otherwise. A trial whose loss is not finite is rejected whatever it says.
-    Set the function's attribute `refine = True` to get what `"auto"` gets: a fitted norm, solves
-    that are only as exact as they need be, and improved trial points.
+    Set the function's attribute `refine = True` to get what `"auto"` gets: the fast engines, a
+    fitted norm, solves that are only as exact as they need be, and improved trial points. G and the
+    norm are then those of the engine that runs.
 
     Attributes:
         H: The H that gave this step.
@@ -29,7 +30,7 @@ class Trial:
         curvature: sᵀGs/‖s‖², the curvature along the step.
         min_curvature: The least curvature that the solver met.
         residual: What an inexact solve left of (G + λB)s + g.
-        cubic: Whether λ = H‖s‖/2, as in `CubicNewton`, and not √(H‖g‖*/3).
+        cubic: Whether λ = H‖s‖/2, as in most steps of `CubicNewton`, and not √(H‖g‖*/3).
 
     Examples:
         >>> import torch

@@ -75,6 +75,25 @@ def test_it_names_what_hides_a_linear_layer(logits, words):
 
 
 @pytest.mark.parametrize(
+    ("penalty", "is_smooth"),
+    [
+        (lambda w: w.abs().sum(), False),
+        (lambda w: w.norm(1), False),
+        (lambda w: w.norm(dim=0).sum(), False),
+        (lambda w: w.norm() ** 2, True),
+        (lambda w: w.abs().square().sum(), True),
+    ],
+)
+def test_a_penalty_with_corners_gets_secant_steps_and_its_cure(penalty, is_smooth):
+    model, (features, labels) = linear(40), classification(features=40)
+    optimizer = rn.RegNewton(model.parameters(), minibatch=False)
+    optimizer.step(lambda: F.cross_entropy(model(features), labels) + 1e-3 * penalty(model.weight))
+    assert optimizer.report.loss < optimizer.report.start_loss / 3
+    assert optimizer.report.curvature == ("linear" if is_smooth else "secant")
+    assert is_smooth or "prox=L1" in line_on("glm", optimizer)
+
+
+@pytest.mark.parametrize(
     ("options", "words"),
     [
         ({"H": 1.0}, "a given H"),

@@ -3,9 +3,11 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from functools import cache
+from typing import Any
 
 from .account import Account, phrase_of
-from .report import IterationReport, StepReport, SweepReport
+from .report import StepReport, SweepReport
 
 _STATUS_CODES = ("running", "converged", "stalled", "unbounded", "max_steps", "stopped")
 _CURVATURES = ("hessian", "gauss-newton", "secant", "linear", "differences", "minibatch")
@@ -17,7 +19,6 @@ _CHANGES = 30  # the latest, which fill a screen
 _CHARTS = {
     "1. Progress, by iteration": {
         "loss": ["_iterations/loss"],
-        "log10 of the loss": ["_iterations_log10/loss"],
         "log10 of the share of the loss gained": ["_iterations_log10/gain"],
         "log10 of the gradient norm": ["_iterations_log10/grad_norm"],
     },
@@ -25,13 +26,11 @@ _CHARTS = {
         "trials (1 if none was rejected)": ["_iterations/trials"],
         "log10 of the damping": ["_iterations_log10/damping"],
         "log10 of H": ["_iterations_log10/H"],
-        "curvature: 0 exact, 1 Gauss-Newton, 2 secant, 3 linear": ["_iterations/curvature"],
     },
     "3. Cost, by step": {
         "seconds": ["/seconds"],
         "closure calls": ["/closure_calls"],
         "Hessian-vector products": ["/hvps"],
-        "rejected trials": ["/rejections"],
     },
 }
 LAYOUT = {
@@ -72,7 +71,7 @@ class Stretch:
     def points(self, report: StepReport, wall_time: float) -> Iterator[Scalars]:
         track, self.last = self.track, report
         track.step = report.step + self._step_shift
-        yield self._tagged("", _numbers(report), _STEP_LOGARITHMS), track.step, wall_time
+        yield self._tagged("", vars(report), _STEP_LOGARITHMS), track.step, wall_time
         yield from self._iterations(report, wall_time - report.seconds)
         if isinstance(report, SweepReport):
             track.fit = report.fit + self._fit_shift
@@ -104,27 +103,32 @@ class Stretch:
             yield self._iteration_point({"loss": loss}, clock)
         for iteration in report.iterations:
             self._iteration, clock = self._iteration + 1, clock + iteration.seconds
-            values = _numbers(iteration)
-            values["gain"] = (loss - iteration.loss) / (abs(loss) or math.nan)
-            yield self._iteration_point(values, clock)
+            gain = (loss - iteration.loss) / (abs(loss) or math.nan)
+            yield self._iteration_point({**vars(iteration), "engine": "", "gain": gain}, clock)
             if iteration.engine != self._engine:
                 words = f"takes over from {self._engine}" if self._engine else "begins"
                 self._note(f"{iteration.engine} {words}, at a loss of {loss:.6g}.")
             self._engine, loss = iteration.engine, iteration.loss
 
-    def _iteration_point(self, values: dict[str, float], wall_time: float) -> Scalars:
+    def _iteration_point(self, values: dict[str, Any], wall_time: float) -> Scalars:
         self.track.iteration = self._iteration + self._iteration_shift
         tagged = self._tagged("_iterations", values, _ITERATION_LOGARITHMS)
         return tagged, self.track.iteration, wall_time
 
     def _tagged(
-        self, group: str, values: dict[str, float], logarithmic: tuple[str, ...]
+        self, group: str, values: dict[str, Any], logarithmic: tuple[str, ...]
     ) -> dict[str, float]:
-        group = self.track.prefix + group
-        tagged = {f"{group}/{name}": value for name, value in values.items() if value == value}
-        for name in logarithmic:
-            if (value := values.get(name, 0)) > 0:
-                tagged[f"{group}_log10/{name}"] = math.log10(value)
+        """Words become their codes, and what is NaN or has no code is left out."""
+        plain, logs = _tags(self.track.prefix + group, tuple(values), logarithmic)
+        tagged = {}
+        for tag, value in zip(plain, values.values()):
+            if type(value) is str:
+                value = _CODES.get(value, math.nan)
+            if value == value:
+                tagged[tag] = value + 0.0
+        for name, tag in logs:
+            if (value := values[name]) > 0:
+                tagged[tag] = math.log10(value)
         return tagged
 
     def _note(self, change: str) -> None:
@@ -136,9 +140,9 @@ def _iterations_before(account: Account | None, report: StepReport) -> int | Non
     return None if account is None else account.iterations - len(report.iterations)
 
 
-def _numbers(record: StepReport | IterationReport) -> dict[str, float]:
-    return {
-        name: float(_CODES.get(value, math.nan) if type(value) is str else value)
-        for name, value in vars(record).items()
-        if name != "engine"
-    }
+@cache
+def _tags(
+    group: str, names: tuple[str, ...], logarithmic: tuple[str, ...]
+) -> tuple[list[str], list[tuple[str, str]]]:
+    logs = [(name, f"{group}_log10/{name}") for name in logarithmic if name in names]
+    return [f"{group}/{name}" for name in names], logs

@@ -39,8 +39,8 @@ class Journal:
 
     def completed(self, report: StepReport) -> StepReport:
         """With the times and the iterations, of which the last ends where the step does."""
-        iterations = self.iterations
-        if iterations:
+        iterations, end = self.iterations, (report.loss, report.grad_norm)
+        if iterations and (iterations[-1].loss, iterations[-1].grad_norm) != end:
             iterations[-1] = replace(iterations[-1], loss=report.loss, grad_norm=report.grad_norm)
         seconds = time.perf_counter() - self.started
         return replace(report, seconds=seconds, iterations=tuple(iterations))

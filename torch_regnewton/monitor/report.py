@@ -66,7 +66,8 @@ class StepReport(_WithIterations):
         step_norm: How far the parameters moved. Both norms are Euclidean unless you gave a
             geometry.
         H: The estimate of the Hessian's Lipschitz constant in the step's last iteration, relative
-            to the engine's norm. Values of different engines cannot be compared.
+            to the engine's norm. Values of different engines cannot be compared. In a mini-batch
+            step it is derived from the damping.
         damping: That iteration's λ in (G + λB)s = −g. A larger one means a more cautious step.
         trials: How many values of H that iteration tried. All but the last were rejected.
         hvps: The Hessian-vector products of the whole step. A matrix that the logistic solver forms

@@ -6,7 +6,6 @@ hands each scalar to a thread, which opens the file and sums a checksum byte by 
 
 import inspect
 import os
-import struct
 import threading
 import time
 import uuid
@@ -25,6 +24,7 @@ Values = dict[str, float]
 
 _SUFFIX = ".regnewton"
 _DELAY = 1.0  # seconds that an event may wait for others
+_AT_ONCE = 64  # events, whose checksums are worked out within the cache
 _LONGEST = 2048  # bytes of an event, for the checksums' table
 _CASTAGNOLI, _MASK = 0x82F63B78, 0xA282EAD8  # of the checksums in TensorFlow's record format
 
@@ -128,6 +128,8 @@ class _Pending:
         self._path, self.process, self._lock = path, os.getpid(), threading.RLock()
         self.events: list[tuple[Values, int, float]] = []
         self._timer: threading.Timer | None = None
+        self._forms: dict[tuple[str, ...], tuple[Any, list[Any]]] = {}
+        """For each set of tags, an event and its values, to be filled in again."""
 
     def write_soon(self) -> None:
         if self._timer is None:
@@ -143,13 +145,23 @@ class _Pending:
             timer, self._timer = self._timer, None
             if timer is not None:
                 timer.cancel()
-            records = [_event(*each).SerializeToString() for each in self.events[:]]
+            records = [self._serialized(*each) for each in self.events[:]]
             del self.events[: len(records)]
             if (records or last) and self._path.parent.exists():
                 with self._path.open("ab") as file:
                     file.write(framed(records))
                     if last is not None:
                         RecordWriter(file).write(last.SerializeToString())
+
+    def _serialized(self, scalars: Values, step: int, wall_time: float) -> bytes:
+        if (form := self._forms.get(tags := tuple(scalars))) is None:
+            event = _event(scalars, step, wall_time)
+            form = self._forms[tags] = event, list(event.summary.value)
+        event, slots = form
+        event.step, event.wall_time = step, wall_time
+        for slot, value in zip(slots, scalars.values()):
+            slot.simple_value = value
+        return event.SerializeToString()
 
 
 def _event(scalars: Values, step: int, wall_time: float) -> Any:
@@ -162,12 +174,21 @@ def _event(scalars: Values, step: int, wall_time: float) -> Any:
 
 def framed(records: list[bytes]) -> bytes:
     """Each record's length and then the record, both followed by their checksums."""
-    parts = [part for record in records for part in (struct.pack("<Q", len(record)), record)]
-    sums = _checksums(parts) if parts else b""
-    return b"".join(part + sums[4 * index : 4 * index + 4] for index, part in enumerate(parts))
+    pieces: list[bytes] = []
+    for start in range(0, len(records), _AT_ONCE):
+        some = records[start : start + _AT_ONCE]
+        for record, checksum in zip(some, _checksums(some)):
+            pieces += _header(len(record)), record, checksum.to_bytes(4, "little")
+    return b"".join(pieces)
 
 
-def _checksums(parts: list[bytes]) -> bytes:
+@cache
+def _header(length: int) -> bytes:
+    packed = length.to_bytes(8, "little")
+    return packed + _checksums([packed])[0].to_bytes(4, "little")
+
+
+def _checksums(parts: list[bytes]) -> list[int]:
     """Masked CRC-32C. It is linear, so each byte adds a term that depends on how many follow it."""
     table, blanks = _tables()
     sizes = [len(part) for part in parts]
@@ -175,7 +196,7 @@ def _checksums(parts: list[bytes]) -> bytes:
     following = np.repeat(ends - 1, sizes) - np.arange(ends[-1], dtype=np.int32)
     terms = table.take(following << 8 | np.frombuffer(b"".join(parts), dtype=np.uint8))
     crc = np.bitwise_xor.reduceat(terms, ends - sizes) ^ blanks[sizes]
-    return ((crc >> 15 | crc << 17) + np.uint32(_MASK)).astype("<u4").tobytes()
+    return ((crc >> 15 | crc << 17) + np.uint32(_MASK)).tolist()
 
 
 @cache

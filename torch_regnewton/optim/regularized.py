@@ -28,7 +28,8 @@ class RegNewton(AdaptiveNewton):
             By default it is measured.
         search: How H is adjusted. `"auto"` is the fastest. `"fixed"`, which needs `H`,
             `"increasing"`, `"doubling"`, `"adan"` and `"adan+"` are the papers' rules. A function
-            from a `Trial` to `(accept, next_H)` is a rule of your own.
+            from a `Trial` to `(accept, next_H)` is a rule of your own. With its attribute
+            `refine = True`, it steers the same fast engines that `"auto"` has.
         geometry: How the length of a step is measured: `"euclidean"`, a `Metric`, an `Entropy` or a
             `Scaling`. `"auto"` fits a norm to the parameters' scales, but is Euclidean under the
             papers' rules for H.

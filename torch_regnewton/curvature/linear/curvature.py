@@ -19,7 +19,7 @@ from ...objective.objective import Objective
 from ...objective.point import Point
 from ..base import ClosureCurvature, Request
 from .layer import Layer, StandardizedMetric, is_one_layer
-from .obstacles import why_not_by_rows, why_not_one_layer
+from .obstacles import corner_in_penalty, why_not_by_rows, why_not_one_layer
 from .rows import MAX_COUPLED, LinearMemory, RowCurvature
 
 _CHECK_PERIOD = 10  # steps: a check costs a double backward, and a loss seldom changes its form
@@ -48,6 +48,9 @@ class LinearCurvature(ClosureCurvature):
         if not ranks.all(is_one_layer(calls, objective.used), point.x):
             cause = why_not_one_layer(objective, point)
             return None, replace(memory, ruled_out=True, coupled=False, cause=cause)
+        corner = None if memory.checks_passed else corner_in_penalty(point)
+        if not ranks.all(corner is None, point.x):
+            return None, replace(memory, ruled_out=True, coupled=False, cause=corner)
         layer = Layer.of(objective, calls, point.x)
         # Two checks, since at zero weights much looks linear; then one now and again. What is found
         # differs between ranks, and a checkpoint holds only one rank's.

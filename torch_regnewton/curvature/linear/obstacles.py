@@ -1,5 +1,7 @@
 """In a user's words, why a closure is not one linear layer under a loss of its rows."""
 
+from typing import Any
+
 from ...objective.graph import TRANSPOSES, kind, nodes_below
 from ...objective.layers import is_layer_node
 from ...objective.objective import Objective
@@ -7,6 +9,7 @@ from ...objective.point import Point
 from ...objective.torch_compat import leaf_of
 
 _NAMED = 3  # tensors or operations
+_CORNERS = "Abs", "LinalgVectorNorm", "Norm"
 _LINEAR = {
     "AccumulateGrad",
     "Add",
@@ -50,6 +53,19 @@ def why_not_one_layer(objective: Objective, point: Point) -> str:
     )
 
 
+def corner_in_penalty(point: Point) -> str | None:
+    """Derivatives do not show one, and Newton steps would stop at each weight that crosses zero."""
+    for node in nodes_below([root.grad_fn for root in point.backward.roots]):
+        for below, _ in node.next_functions if not _is_power(node) else ():
+            is_corner = below is not None and kind(below) in _CORNERS
+            if is_corner and not any(map(is_layer_node, nodes_below([below]))):
+                return (
+                    f"a penalty in the closure has a corner at zero, from {kind(below)}. Take it "
+                    "out, and pass prox=L1(...) or GroupL1(...)"
+                )
+    return None
+
+
 def why_not_by_rows(point: Point) -> str:
     nodes = nodes_below([root.grad_fn for root in point.backward.roots])
     names = [kind(node) for node in nodes if not is_layer_node(node)]
@@ -59,6 +75,11 @@ def why_not_by_rows(point: Point) -> str:
         f"weights together. Its operations are {', '.join(suspects) or 'hidden'}. It takes a sum "
         "over the rows, with weight_decay or prox=L1"
     )
+
+
+def _is_power(node: Any) -> bool:
+    inputs = node.next_functions
+    return kind(node) == "Pow" or (kind(node) == "Mul" and len(set(inputs)) < len(inputs))
 
 
 def _operations_on(objective: Objective, point: Point, position: int) -> list[str]:
