@@ -30,6 +30,9 @@ _REPAIR, _EXACT = 4.0, 1e6  # of the detail
 _FAST, _SLOW, _CRAWLING = 0.25, 0.75, 0.9  # ratios of one gain to the last
 _LINE_TRIALS = 8  # once some length has lowered F
 _MAX_TRIALS = 100  # doublings that cover 30 decades of H
+# The search sees only the curvature along the step, but far less damping can hide a gain along
+# collinear features. So H falls at least so much after a step of about its whole length.
+_RELIEF, _WHOLE = 30, 0.9
 _CAUTION = 4  # on the gap, where gains come unevenly
 _FEWEST_TERMS = 8  # for each output and unit of detail, however strong the ridge
 _TOLERANCE = 0.3  # about the error of the sample
@@ -52,7 +55,7 @@ class Tuning:
     """The leading axes of the features have proved too few to precondition."""
     H: float | None = None
 
-    def after(self, length: float, last_gain: float, rate: float, H: float | None) -> "Tuning":
+    def after(self, length: float, last_gain: float, rate: float, H: float) -> "Tuning":
         growth = _GROWTH * (2 if rate > 0.3 else 1) if last_gain < _NEAR else 1
         detail = min(self.detail * growth, max(_MOST_DETAIL, self.detail / _GROWTH))
         if length < _SHORT and last_gain < _FAR:  # the sample has missed some curvature
@@ -85,7 +88,7 @@ class Iteration:
     """Over that of the first step that was solved for."""
     step_norm: float
     H: float
-    next_H: float | None
+    next_H: float
     damping: float
     bend: float
     """The curvature along the step, relative to B."""
@@ -217,7 +220,9 @@ class GlmSolver:
             products = model.hessian.products
             del model  # before the search needs the memory
             end, trials = self.search(step.vector, -step.promise), 1
-            next_H = auto(step.trial(value, -end.gain))[1] if end.gain else self.tuning.H
+            next_H = auto(step.trial(value, -end.gain))[1] if end.gain else step.H
+            if end.length > _WHOLE:
+                next_H = min(next_H, step.H / _RELIEF)
         else:
             step, end, next_H = self._steer(self._search, model, step)
             products, trials = model.hessian.products, end.trials
