@@ -47,6 +47,7 @@ def test_the_reference_has_every_public_name():
     pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
     packages = torch_regnewton, linear_model
     public = [f"{package.__name__}.{name}" for package in packages for name in package.__all__]
+    public.append("torch_regnewton.monitor.report.IterationReport")  # users only receive these
     assert sorted(re.findall(r"^::: (.*)", pages, re.M)) == sorted(public)
 
 
