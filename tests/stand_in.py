@@ -14,7 +14,13 @@ from torch.utils.backend_registration import (
 )
 
 NAME = "standin"
-_LACKING_ON_MPS = {"_linalg_eigh", "linalg_qr", "cholesky_inverse", "_cholesky_solve_helper"}
+_LACKING_ON_MPS = {
+    "_linalg_eigh",
+    "linalg_qr",
+    "cholesky_inverse",
+    "_cholesky_solve_helper",
+    "vdot",
+}
 _TAKE_CPU_INDICES = {"index", "index_put_", "_index_put_impl_"}
 _AS_CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 _RealGenerator = torch.Generator

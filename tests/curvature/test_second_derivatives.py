@@ -38,6 +38,7 @@ def test_fused_kernels_are_avoided(method, kind, device):
     assert all(report.closure_calls <= report.trials + 2 for report in reports)  # no differencing
 
 
+@pytest.mark.filterwarnings("ignore:The loss has no finite minimum")
 def test_compiled_models_run_eagerly(method):
     def run(wrap):
         model = network()

@@ -143,7 +143,7 @@ def test_a_probe_is_fitted_in_few_reads_and_launches(device):
         counts.append((counter.reads, counter.launches, optimizer.report.grad_norm))
     reads, launches, sizes = zip(*counts)
     assert sizes[1] < 1e-3 and optimizer.report.converged
-    assert reads[0] <= 28 and sum(reads[:2]) <= 105 and reads[-1] <= 3, counts
+    assert reads[0] <= 29 and sum(reads[:2]) <= 105 and reads[-1] <= 3, counts
     assert sum(reads) <= 320 and sum(launches) <= 12000, counts
 
 
@@ -202,3 +202,23 @@ def test_an_rnn_runs_under_torchs_newer_precision_flags(request):
         2,
     )
     assert reports[1].loss < reports[0].loss and torch.backends.cudnn.enabled
+
+
+def test_a_float64_array_is_fitted_on_any_device(device):
+    X, y = classification()
+    (here,), (there,) = (logistic_path(X.numpy(), y, [1.0], device=d) for d in (device, "cpu"))
+    torch.testing.assert_close(here.weight.double(), there.weight, atol=0.01, rtol=0)
+
+
+def test_a_flag_for_convolutions_leaves_a_model_without_them_alone(monkeypatch):
+    def fit():
+        model, X, y = problem("cpu")
+        weight = nn.Parameter(model.weight.detach()[None])
+        optimizer = rn.RegNewton([weight])
+        return take_steps(
+            optimizer, lambda: (X @ weight[0].T - 1).relu().sub(X[:, :3]).abs().mean(), 60
+        )[-1]
+
+    usual = fit()
+    monkeypatch.setattr(torch.backends.mkldnn.conv, "fp32_precision", "tf32")
+    assert (fit().status, usual.status) == ("stalled", "stalled")

@@ -42,6 +42,7 @@ def test_a_constant_column_leaves_the_other_weights_as_least_squares_has_them(va
 
 @pytest.mark.parametrize("prox", [None, L1(0.0), Box(-1e3, 1e3)], ids=["smooth", "L1", "Box"])
 @pytest.mark.parametrize("fresh", [False, True])
+@pytest.mark.filterwarnings("ignore:The loss has no finite minimum")
 def test_a_run_ends_soon_after_its_loss_is_zero(method, prox, fresh):
     y = torch.arange(90) % 3
     X, model = torch.randn(90, 5) + 8 * torch.eye(3, 5)[y], nn.Linear(5, 3)

@@ -277,12 +277,12 @@ def test_a_checkpoint_holds_the_pairs_and_little_else(low_memory, pairs):
     assert 2 * pairs < len(pickle.dumps(optimizer)) / (4 * len(x)) < 2 * pairs + 12
 
 
-def test_other_tensors_get_no_gradient_and_a_graph_from_outside_is_not_used_up():
+def test_other_tensors_get_their_gradient_and_a_graph_from_outside_is_not_used_up():
     backbone, model = linear(6, 6), network()
     features = backbone(X).tanh()
     optimizer = RegNewton(model.parameters())
     reports = take_steps(optimizer, closure_for(optimizer, cross_entropy(model, features, y)), 2)
-    assert reports[-1].loss < reports[0].loss / 2 and backbone.weight.grad is None
+    assert reports[-1].loss < reports[0].loss / 2 and backbone.weight.grad.any()
 
 
 def test_a_mask_that_the_first_gradient_hides_is_kept():

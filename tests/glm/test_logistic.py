@@ -22,7 +22,7 @@ WEIGHTS, TEACHER = torch.arange(400, dtype=F64) % 3, X[:, :4].softmax(1)
 def sampled(rows, width, classes, compressed=False):
     """A function from a rate and a draw to a Hessian, and the same loss for autograd."""
     X, y = classification(rows, width, classes)
-    weights = torch.arange(rows, dtype=F64) % 3
+    weights = torch.arange(rows, dtype=F64) % 3 + 0.01
     table = Table(X.to_sparse() if compressed else X, y, weights, Settings(True, 1e-9, 1, None))
     data, x = table.data, torch.randn(len(table.data.zeros()), dtype=F64) * 2 / width**0.5
     problem, sampler = table.problem(0.5, 0), Sampler(data, 1 / data.blocks.scale)

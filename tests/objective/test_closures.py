@@ -145,7 +145,8 @@ def test_differentiating_inside_the_closure(method, build, by):
     assert gradient_norm(loss, model.parameters(), 0.05) < 2e-9
 
 
-def test_one_random_draw_a_step(method):
+def test_one_random_draw_a_step(method, monkeypatch):
+    monkeypatch.setattr("threading.active_count", lambda: 1)
     model, generator, draws = network(nn.Dropout(0.3)), torch.Generator().manual_seed(0), []
     optimizer = method(model.parameters(), search="doubling")
 

@@ -27,7 +27,7 @@ def pack(saved: Plain, run: RunState, optimizer: str, groups: Groups) -> Plain:
     parameters = [p for group in groups for p in group["params"]]
     trained = [key for key, p in zip(keys, parameters) if p.requires_grad] or keys[:1]
     state: dict[Any, Any] = {key: {} for key in trained} | saved["state"]
-    state.pop(KEY, None)
+    state = {key: copy.copy(entry) for key, entry in state.items() if key != KEY}
     own = _compacted(write_run(run)) | header
     state |= {trained[0]: {**state[trained[0]], KEY: (own,)}} if trained else {KEY: own}
     for group in saved["param_groups"]:
@@ -37,6 +37,16 @@ def pack(saved: Plain, run: RunState, optimizer: str, groups: Groups) -> Plain:
 
 def unpack(saved: Plain, optimizer: str, method_state: type[Any], groups: Groups) -> Plain:
     """Check that a state dict fits, and return a copy for torch to load."""
+    try:
+        return _unpack(saved, optimizer, method_state, groups)
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"This state_dict is damaged ({type(error).__name__}: {error}). Load an earlier one, "
+            "or only the model's state."
+        ) from error
+
+
+def _unpack(saved: Plain, optimizer: str, method_state: type[Any], groups: Groups) -> Plain:
     state, others = _take_run(saved.get("state", {}))
     if state is None:
         raise ValueError(

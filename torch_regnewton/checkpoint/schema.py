@@ -3,6 +3,8 @@
 import functools
 from collections.abc import Callable, Iterable
 from dataclasses import fields, is_dataclass
+from numbers import Real
+from types import UnionType
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 from ..curvature.choice import KINDS
@@ -26,16 +28,18 @@ plain data between steps too, since frameworks walk it to move its tensors."""
 # that is not listed is written under its own field names, so that a new one works at once.
 FIELDS = {
     "RunState": "report method curvature closure history fingerprint rest engines choice "
-    "iterations ending",
+    "iterations ending dtypes counters",
     "Choice": "engine declined turns reason",
+    "Counters": "n_iter func_evals was_idle",
     "Turn": "wait lead rival_rate gain cost",
     "StepReport": "step loss grad_norm step_norm H damping trials hvps closure_calls "
     "min_curvature seconds status converged curvature start_loss rejections",
     "ClosureTraits": "inspected custom_functions differenced why_differenced own_gradient "
-    "masked compared frozen_work trained_work untapeable",
+    "masked compared frozen_work trained_work untapeable kernels "
+    "own_streams runs_off",
     "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps "
     "stalled_at vanished_loss misleading_gap",
-    "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss",
+    "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss rates",
     # Curvature.
     "CurvatureState": "memories diagonal cancels exact_steps secant",
     "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
@@ -96,7 +100,11 @@ def _write_part(_: Any, part: Any) -> Plain:
 def read(kind: type[Record], plain: Plain) -> Record:
     names, inner = _layout(kind)  # type: ignore[arg-type]
     _require_known(plain, names)
-    return kind(**_converted(dict(plain), inner, read))
+    record = kind(**_converted(dict(plain), inner, read))
+    for name, types in _simple_types(kind).items():  # type: ignore[arg-type]
+        if not isinstance(value := getattr(record, name), types):
+            raise TypeError(f"{name} is a {type(value).__name__}")
+    return record
 
 
 def write_run(run: RunState) -> Plain:
@@ -142,6 +150,18 @@ def _layout(kind: type[Any]) -> tuple[list[str], Inner]:
         if record := next(filter(is_dataclass, (hint, *get_args(hint))), None):
             inner.append((name, record, get_origin(hint) is dict))
     return listed.split() if listed else [each.name for each in fields(kind)], inner
+
+
+@functools.cache
+def _simple_types(kind: type[Any]) -> dict[str, tuple[type, ...]]:
+    """What each field may be, where its annotation has only classes."""
+    found = {}
+    for name, hint in get_type_hints(kind).items():
+        options = get_args(hint) if isinstance(hint, UnionType) else (hint,)
+        classes = [get_origin(option) or option for option in options]
+        if all(isinstance(each, type) and each is not Any for each in classes):
+            found[name] = tuple(Real if each in (int, float) else each for each in classes)
+    return found
 
 
 def _converted(values: Plain, inner: Inner, convert: Callable[[Any, Any], Any]) -> Plain:

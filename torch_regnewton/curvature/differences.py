@@ -34,7 +34,11 @@ class DifferencedCurvature(ClosureCurvature):
 
     def stencil(self, v: Tensor) -> list[tuple[Tensor, float]]:
         """Points pᵢ near x, and weights with Σwᵢ(pᵢ − x) = v."""
-        x, eps, size = self.point.x, self.point.eps, float(v.norm())
+        x, eps, size = (
+            self.point.x,
+            max(self.point.eps, self.objective.product_eps),
+            float(v.norm()),
+        )
         if size == 0:
             return []
         extent = float(x.norm()) or 1.0

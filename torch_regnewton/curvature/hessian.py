@@ -1,10 +1,12 @@
 """Exact Hessian-vector products for any closure, by double backward."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..linalg.memory import raise_if_out_of_memory
 from ..linalg.operator import identity, random_signs
 from ..monitor import messages
 from ..objective.backward import Backward, Tensors
@@ -63,6 +65,7 @@ class HessianCurvature(ClosureCurvature):
     def audit_gradient(self) -> tuple[Tensor, Tensor]:
         """Warn if the loss disagrees with it. Returns a move, and the gradient's change over it."""
         objective, point = self.objective, self.point
+        eps = max(point.eps, objective.product_eps)
         stencil = self._differences.stencil(random_signs(point.x.shape, point.x, seed=1))
         moved, reference = torch.zeros_like(point.x), torch.zeros_like(point.x)
         defect = allowed = 0.0
@@ -74,7 +77,7 @@ class HessianCurvature(ClosureCurvature):
             # The trapezoid rule errs by less than the bend, even across a corner.
             rise = objective.smooth_loss(near) - objective.smooth_loss(point)
             defect += weight * (rise - float((near.gradient + point.gradient) @ move) / 2)
-            allowed += abs(weight) * (abs(float(change @ move)) + 16 * point.eps * abs(point.loss))
+            allowed += abs(weight) * (abs(float(change @ move)) + 16 * eps * abs(point.loss))
         if abs(defect) > allowed + _AUDIT_TOLERANCE * float(point.gradient.norm()):
             objective.warn_once(messages.INCONSISTENT_GRADIENT)
         return moved, reference
@@ -85,8 +88,9 @@ class HessianCurvature(ClosureCurvature):
         moved, reference = self.audit_gradient()
         objective.hvps += 1
         automatic = self.times(moved)
-        rounding = point.eps**0.5 * point.closure_gradient.norm()
-        wrong = torch.dist(automatic, reference) > _AUDIT_TOLERANCE * reference.norm() + rounding
+        tolerance = max(_AUDIT_TOLERANCE, objective.product_eps ** (1 / 3))  # of a longer stencil
+        rounding = max(point.eps, objective.product_eps) ** 0.5 * point.closure_gradient.norm()
+        wrong = torch.dist(automatic, reference) > tolerance * reference.norm() + rounding
         if wrong and not objective.traits.differenced:
             names = objective.traits.custom_functions
             objective.switch_to_differences(
@@ -104,17 +108,15 @@ class HessianCurvature(ClosureCurvature):
         if objective.recording.keep_graph:
             return objective.gather(self._guarded(self.point.backward, directions))
 
-        total = torch.zeros_like(v)
-
-        def consume(loss: Tensor, retain: bool) -> None:
+        def product(loss: Tensor, retain: bool, others: Sequence[Tensor]) -> Tensor:
             term = objective.new_backward(keep_graph=True)
             term.single_use = not retain
-            term(loss, retain)
-            total.add_(objective.gather(self._guarded(term, directions)))
+            term(loss, retain, others)
+            return objective.gather(self._guarded(term, directions))
 
         with objective.second_order():
-            objective.repeat(consume)
-        return total
+            objective.repeat(terms := _SumOverTerms(product, torch.zeros_like(v)))
+        return terms.total
 
     def _through_graph(self, backward: Backward, directions: Sequence[Tensor]) -> Tensors:
         return backward.hessian_times(directions)
@@ -124,11 +126,24 @@ class HessianCurvature(ClosureCurvature):
         try:
             with self.objective.second_order():  # checkpointed layers run again here
                 return self._through_graph(backward, directions)
-        except (torch.OutOfMemoryError, Unsupported):
+        except Unsupported:
             raise
         except RuntimeError as error:
+            raise_if_out_of_memory(error)
             raise _NoSecondDerivative(str(error)) from error
 
 
 class _NoSecondDerivative(RuntimeError):
     pass
+
+
+@dataclass
+class _SumOverTerms:
+    product: Callable[[Tensor, bool, Sequence[Tensor]], Tensor]
+    total: Tensor
+
+    def __call__(self, loss: Tensor, retain: bool, others: Sequence[Tensor] = ()) -> None:
+        self.total += self.product(loss, retain, others)
+
+    def discard(self) -> None:
+        self.total.zero_()

@@ -6,9 +6,8 @@ promises, also much further away, is then tried on the closure.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,10 +25,11 @@ _MARGIN = 16  # over the rounding of x, for that of all the operations which fol
 _NOISE = 2  # roundings that a gradient along a flat direction may amount to
 _FLAT = 1e-13  # in float64 there are digits to spare, so allow for hundreds of roundings
 _DIGITS = 1e-10  # of the loss: over so long a reach, even float64's rounding can promise this
-_PRODUCT_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 _NOISE_PROBES = 2  # one may round just as x does
 _MAX_CORNERS = 4  # rounding takes a few of a minimum's rows out of their corners
 _FADING = 0.25  # of the slope: less than the 1/e that a Newton step leaves of an exponential
+_SHRINKING = 0.98  # of the gradient: rounding error along a flat direction stays as it is
+_LONG = 1e-3  # of the largest entry. A tail that takes such steps leads to infinity
 _STRIDE = 10  # from one trial's length to the next: a kink or a wall may be at any distance
 _MAX_LONGER, _MAX_SHORTER = 4, 16  # as many decades as float32 can use, and as a double has
 
@@ -39,6 +39,8 @@ class Opinion:
     solved: bool
     """No step can gain more than rounding error."""
     better: Point | None = None
+    long_step: Tensor | None = None
+    """Newton's, if it is solved and would still move x much, as towards a minimum at infinity."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,10 @@ def second_opinion(context: StepContext, point: Point, corners: int = _MAX_CORNE
     model, sizes, flat_slope = _fresh_model(context, point)
     grad_norm, objective = model.grad_norm, context.objective
     if grad_norm <= flat_slope:
-        return Opinion(solved=True)
+        looks_far = grad_norm and objective.is_judged and context.self_tuning
+        return (
+            _beyond_the_model(model, grad_norm / sizes.reach, sizes) if looks_far else Opinion(True)
+        )
     if not objective.is_minimized:
         # Without a loss to judge steps by, the residual must be what rounding x explains.
         return Opinion(
@@ -92,10 +97,14 @@ def second_opinion(context: StepContext, point: Point, corners: int = _MAX_CORNE
                 break
             new = scale_by_lr(objective, point, new)
             return Opinion(solved=False, better=new if new.loss < point.loss else None)
-        solved |= new.loss == point.loss  # the loss is too coarse to show all that is left
+        # The loss may be too coarse to show all that is left. It cannot hide a large slope.
+        is_slight = -step.change <= point.eps**0.5 * abs(point.loss)
+        solved |= new.loss == point.loss and is_slight and context.history.has_small_gradient(point)
     # With TF32 or bfloat16 products, the gradient is that of rounded parameters and inputs.
     scale = math.sqrt(sizes.stiffness * abs(point.loss)) + sizes.stiffness * sizes.blur / point.eps
-    solved |= grad_norm <= product_eps(objective.trainable) * scale
+    solved |= grad_norm <= objective.product_eps * scale
+    if solved and objective.is_judged and context.self_tuning:
+        return _beyond_the_model(model, damping, sizes)
     if solved or failed is None or not (corners and model.curvature.convex):
         return Opinion(solved)
     # A corner that G does not show has stopped the trials. G shows it at their lowest point, and
@@ -125,12 +134,33 @@ def promises_less(context: StepContext, point: Point, gain: float) -> bool:
         context.curvatures.state = known
     if -step.change > gain:
         return False
-    # Curvature that fades along the step, as a single far row's does, hides the gain beyond it.
     new = context.objective.evaluate(step.target)
-    error, slope = new.gradient - point.gradient - step.product, point.subgradient
-    along, kept = floats(error @ step.vector, error @ slope)
-    holds = along >= _FADING * step.change and kept <= _FADING * point.gradient_size**2
-    return new.finite and holds and point.loss - new.loss <= gain
+    return new.finite and not _fades(point, step, new) and point.loss - new.loss <= gain
+
+
+def _fades(point: Point, step: Step, new: Point) -> bool:
+    """Curvature that fades along a step, as a single far row's does, hides the gain beyond it."""
+    error = new.gradient - point.gradient - step.product
+    along, kept = floats(error @ step.vector, error @ point.subgradient)
+    return along < 2 * _FADING * step.change or kept > _FADING * point.gradient_size**2
+
+
+def _beyond_the_model(model: QuadraticModel, damping: float, sizes: _Yardsticks) -> Opinion:
+    """The model promises nothing. That counts only if it holds over its own step."""
+    point, objective, step = model.point, model.context.objective, model.regularized(damping)
+    moves, steepest = step.vector.abs(), point.subgradient.abs().argmax()
+    longest, move, entry = floats(moves.max(), moves[steepest], point.x[steepest].abs())
+    if longest > _LONG * point.sizes.largest_entry:
+        return Opinion(solved=True, long_step=step.vector)
+    # A far row gives its weight so large a scale that the whole step looks like rounding.
+    is_real = model.grad_norm > _MARGIN * sizes.stiffness * sizes.blur or move > _LONG * entry
+    if is_real and step.norm:
+        new = objective.evaluate(step.target)
+        is_no_worse = new.finite and new.loss <= point.loss + sizes.negligible
+        shrinks = new.gradient_size < _SHRINKING * point.gradient_size
+        if is_no_worse and shrinks and _fades(point, step, new):
+            return Opinion(solved=False, better=scale_by_lr(objective, point, new))
+    return Opinion(solved=True)
 
 
 def _fresh_model(context: StepContext, point: Point) -> tuple[QuadraticModel, _Yardsticks, float]:
@@ -219,15 +249,3 @@ def _ever_shorter(model: QuadraticModel, damping: float) -> Iterator[Step]:
             return
         yield step
         damping = _STRIDE * max(damping, -step.change / step.norm / step.norm)
-
-
-def product_eps(parameters: Sequence[Tensor]) -> float:
-    """The machine epsilon of a product's factors; zero if they keep their digits."""
-    backends: Any = torch.backends
-    settings = []
-    for p in parameters:
-        if p.dtype == torch.float32:
-            settings.append((backends.cuda if p.is_cuda else backends.mkldnn).matmul)
-            if p.dim() > 2:  # cuDNN's convolutions use TF32 by default
-                settings.append((backends.cudnn if p.is_cuda else backends.mkldnn).conv)
-    return max((_PRODUCT_EPS.get(setting.fp32_precision, 0.0) for setting in settings), default=0.0)

@@ -37,6 +37,20 @@ class Choice:
 
 
 @dataclass(frozen=True)
+class Counters:
+    """LBFGS's own, which scripts read."""
+
+    n_iter: int = 0
+    func_evals: int = 0
+    was_idle: bool = False
+
+    def after(self, iterations: int, closure_calls: int) -> "Counters":
+        """The first idle step counts one. Some loops end at that, and others at none."""
+        n_iter = self.n_iter + (iterations or int(not self.was_idle))
+        return Counters(n_iter, self.func_evals + closure_calls, not iterations)
+
+
+@dataclass(frozen=True)
 class RunState:
     report: StepReport | None = None
     method: Any = None
@@ -54,3 +68,12 @@ class RunState:
     """Of all steps so far."""
     ending: str | None = None
     """Why the report has its status, unless that is "running"."""
+    dtypes: str | None = None
+    """Of the parameters."""
+    counters: Counters = field(default_factory=Counters)
+
+    def for_dtypes(self, dtypes: str) -> "RunState":
+        """What was learned in other dtypes has their rounding in it, and is learned again."""
+        if self.dtypes in (None, dtypes):
+            return self
+        return RunState(self.report, iterations=self.iterations, counters=self.counters)

@@ -94,6 +94,8 @@ class CurrentStep:
         self.may_idle = False
         """The engine makes progress that neither the loss nor the gradient shows."""
         self.returned: Any = None
+        self.undo: Callable[[], None] | None = None
+        """For an engine that moves the parameters without `objective`."""
         self.full_batch = ExitStack()
         """What holds from the first closure call until the step ends, or leaves for a batch."""
         self._tape: ExitStack | None = None

@@ -10,8 +10,10 @@ import torch
 from ..glm.solver import GlmSolver, Iteration
 from ..iteration.context import Halt, Outcome, StepContext
 from ..iteration.learning_rate import has_lr
-from ..iteration.precision import RunHistory
+from ..iteration.precision import Fingerprint, RunHistory
+from ..monitor import messages
 from ..objective.point import Point
+from .horizon import follows_its_slope, largest_on_a_tail, off_plateau, warn_if_running_off
 from .second_opinion import has_no_digit_left, promises_less, second_opinion
 from .state import RunState
 from .step import CurrentStep
@@ -43,6 +45,10 @@ _UNDELIVERED = Ending(
     "stalled",
     "a Newton model promises a gain that no trial delivers. The loss has a corner here (ReLU, "
     "abs), changes between calls, or needs float64",
+)
+_INCONSISTENT = Ending(
+    "stalled",
+    "the loss does not fall as its gradient says. Compute any detached weights outside the closure",
 )
 _HELD_BACK = Ending(
     "stalled",
@@ -89,9 +95,19 @@ def before_step(rule: StoppingRule, step: CurrentStep) -> Verdict | None:
     """None unless the run has ended already, so that there is nothing to try."""
     context, point, run = step.context, step.point, step.run
     rest = _rest_of(run) if context.continued else None
+    is_same = run.fingerprint == Fingerprint.of(point, context.objective.rates)
+    if rest and not context.objective.ranks.all(is_same, point.x):
+        # In raw units, a change that matters can hide in the rounding of another entry's slope.
+        rest = _review(context, Outcome(point, Halt.SOLVED))[0]
+        if not rest or rest.status != run.rest:
+            rest, step.context = None, replace(context, history=context.history.afresh(point))
     if not (found := rest or _met_limit(rule, step, point)):
         return None
     if rest is None and not point.gradient_size:  # otherwise a gtol may yet be lowered
+        looks_far = context.objective.is_judged and context.self_tuning
+        if looks_far and (nearer := off_plateau(context.objective, point)):
+            ending, history = _unfinished(rule.last_step), context.history.afresh(nearer)
+            return Verdict(Outcome(nearer), *ending, None, history, misled=True)
         rest = _STATIONARY
     if rule.tol and found.status == "stalled" and _is_within_tol(rule.tol, step, point):
         found = _TOL
@@ -210,13 +226,25 @@ def _review(context: StepContext, outcome: Outcome) -> tuple[Ending | None, Poin
         return None, None
     if context.objective.closure is None and not point.backward.losses:
         return _NO_LOSS, None
+    objective, looks_far = context.objective, context.objective.is_judged and context.self_tuning
     if has_no_digit_left(context, point, halt):
+        if looks_far and point.sizes.outward_slope < 0:
+            warn_if_running_off(context, point, point.x)
         return _NO_DIGIT, None
     opinion = second_opinion(context, point)
+    if looks_far and opinion.better is None and (nearer := off_plateau(objective, point)):
+        return None, nearer
     if opinion.solved:
+        if looks_far:
+            for direction in opinion.long_step, largest_on_a_tail(objective, point):
+                if direction is not None:
+                    warn_if_running_off(context, point, direction)
         return _SOLVED, None
-    context.objective.check_repeatable(point)
+    context.objective.check_repeatable(point, context.history.order_noise(point))
     if opinion.better is None:
+        if objective.is_judged and not follows_its_slope(objective, point):
+            objective.warn_once(messages.INCONSISTENT_GRADIENT)
+            return _INCONSISTENT, None
         return _UNDELIVERED, None
     return (None, opinion.better) if context.self_tuning else (_HELD_BACK, None)
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..linalg.memory import raise_if_out_of_memory
 from ..linalg.operator import identity, random_signs
 from .family import AGREEMENT, Family, Match, Observation, rounding_of
 from .sampling import BlockSample, Sample, Sampler, Sampling
@@ -50,7 +51,10 @@ class _Graph:
             with torch.enable_grad():
                 value = family.loss(self._leaf).to(margins) * family.weights[0]
                 (self._slopes,) = torch.autograd.grad(value, self._leaf, create_graph=True)
-        except RuntimeError:  # if the closure raises it too, the next engine will show that
+        except (
+            RuntimeError
+        ) as error:  # if the closure raises it too, the next engine will show that
+            raise_if_out_of_memory(error)
             value, self._slopes = margins.new_full((), math.nan), margins * math.nan
         self._value, self.slopes = value.detach(), self._slopes.detach()
 

@@ -21,6 +21,8 @@ _CACHED_ENTRIES = 2**22  # of a block of X: on a CPU it is still in cache for a 
 _DEVICE_GAIN = 16  # an accelerator prefers few launches to a warm cache
 _SAMPLE_ROWS = 512  # gives a column's scale to a few percent
 FLOAT32_REACH = 1e8  # of an entry: sums of its fourth powers must not overflow
+_TYPICAL_ROWS = 64  # a median needs few
+FAR = 1e3  # times an entry's usual distance from its column's median
 _JITTER = 4  # roundings, by which the entries of a computed constant may differ
 _FEW_ROWS = 2  # that make up a column's spread in the sample, which then says little of it
 _FAR_OFF = 100.0  # mean² over variance: beyond this, products lose digits to cancellation
@@ -202,6 +204,18 @@ def spread_rows(rows: int, wanted: int, device: torch.device) -> Tensor:
     while math.gcd(stride, rows) > 1:
         stride += 1
     return (index * stride % rows).sort().values
+
+
+def typical_entries(X: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's median, and how far its other entries usually are from it; or else NaN."""
+    sample = X.index_select(0, spread_rows(len(X), _TYPICAL_ROWS, X.device))
+    sample = sample.to(torch.promote_types(X.dtype, torch.float32))
+    centre = sample.median(0).values
+    distances = (sample - centre).abs_()
+    spread = distances.where(distances > 0, torch.nan).nanmedian(0).values
+    # A column that is mostly constant may show only its few far entries, or none.
+    is_rare = (distances > 0).sum(0) * 8 < len(sample)
+    return centre, spread.where(~is_rare, spread.where(~is_rare, torch.nan).nanmedian())
 
 
 def _variance(mean: Tensor, error: Tensor, squares: Tensor, stored: torch.dtype) -> Tensor:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
 
 from ..linalg.operator import Operator, precise_dtype
 from .design import Design
@@ -117,18 +116,18 @@ class Problem:
 
     def _penalty(self, x: Tensor, step: Tensor | None, arrived: bool) -> Tensor:
         pull = self.ridge * x
-        terms = [vecdot(pull, x) / 2]
+        terms = [pull @ x / 2]
         if step is not None:
-            terms += [vecdot(pull, step), vecdot(self.ridge * step, step)]
+            terms += [pull @ step, (self.ridge * step) @ step]
         # At a zero of the lasso, the slope is the one that led there, or that leads on.
         sides = None if self.lasso is None else x.sign() * self.lasso
         if self.lasso is not None and sides is not None and step is not None:
             sides = sides.where(x != 0, (-step if arrived else step).sign() * self.lasso)
         for slope in (self.linear, sides):
             if slope is not None:
-                terms[0] += vecdot(slope, x)
+                terms[0] += slope @ x
                 if step is not None:
-                    terms[1] += vecdot(slope, step)
+                    terms[1] += slope @ step
         return torch.stack(terms)
 
     @cached_property

@@ -146,10 +146,12 @@ def _has_drifted(model: QuadraticModel, descent: Descent) -> bool:
     A run that begins at its minimum has seen no gradient beside which that one would look small.
     """
     start, end = model.point, descent.point
-    if (
-        start.loss - end.loss > negligible_change(start)
-        or end.gradient_size < start.gradient_size / 2
-    ):
+    if start.loss - end.loss > negligible_change(start):
+        return False
+    has_leapt = end.sizes.largest_entry > _UNTRIED_REACH * start.sizes.largest_entry
+    if has_leapt and model.context.history.has_small_gradient(start):
+        return True  # on an exponential tail, the curvature has underflowed before the slope
+    if end.gradient_size < start.gradient_size / 2:
         return False
     far = torch.dist(start.x, end.x) > start.eps**0.25 * start.sizes.x_norm
     return bool(far) and model.gradient_is_rounding

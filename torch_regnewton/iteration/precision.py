@@ -100,6 +100,14 @@ class RunHistory:
         stopped = new.loss == 0 or abs(new.loss - old.loss) <= 2 * old.eps * abs(old.loss)
         return falling and stopped and self.is_at_floor(new)
 
+    def order_noise(self, point: Point) -> float:
+        """How much the loss may depend on the order of its sums, as it does on a GPU.
+
+        A small sum of squares has the rounding of the large terms whose differences it squares.
+        """
+        size = abs(point.loss)
+        return 4 * point.eps * max(size, math.sqrt(size) * math.sqrt(self.largest_loss))
+
     def may_be_rounding(self, point: Point, noise: float) -> bool:
         """Whether a loss with this noise may be all that is left of terms that cancel."""
         return abs(point.loss) <= min(_NOISY * noise, point.eps**0.5 * self.largest_loss)
@@ -177,11 +185,13 @@ class Fingerprint:
     gradient_norm: float
     subgradient_norm: float
     loss: float
+    rates: list[float] | None = None
+    """Of the tensors that are trained."""
 
     @staticmethod
-    def of(point: Point) -> "Fingerprint":
+    def of(point: Point, rates: list[float] | None = None) -> "Fingerprint":
         x_norm, x_sum, _, gradient_norm, *_ = point.sizes
-        return Fingerprint(x_norm, x_sum, gradient_norm, point.gradient_size, point.loss)
+        return Fingerprint(x_norm, x_sum, gradient_norm, point.gradient_size, point.loss, rates)
 
 
 def changes_since(
@@ -198,4 +208,4 @@ def changes_since(
         and abs(new.subgradient_norm - old.subgradient_norm) <= slack
     )
     jump = new.loss - old.loss
-    return jump, same_gradient and abs(jump) <= 4 * point.eps * abs(old.loss)
+    return jump, same_gradient and abs(jump) <= history.order_noise(point)

@@ -37,3 +37,16 @@ def spare_memory(device: torch.device) -> int:
         if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
             spare = min(spare, limit - mapped)
     return max(0, spare)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On a CPU and on MPS, and from cuBLAS and cuDNN, it is a plain RuntimeError."""
+    words = "out of memory", "allocate memory", "not enough memory", "ALLOC_FAILED", "buffer size"
+    is_typed = isinstance(error, torch.OutOfMemoryError | MemoryError)
+    return is_typed or any(each in str(error) for each in words)
+
+
+def raise_if_out_of_memory(error: BaseException) -> None:
+    """For handlers that draw conclusions about the model, of which this says nothing."""
+    if is_out_of_memory(error):
+        raise error

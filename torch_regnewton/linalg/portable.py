@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .operator import precise_dtype
+
 
 def _anywhere(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*tensors: Tensor, **options: Any) -> Any:
@@ -39,3 +41,9 @@ def safe_cholesky(matrices: Tensor) -> Tensor:
         if not failed.any() or inflation > 1:
             return factor
         inflation *= 100
+
+
+def on_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """float64 becomes float32 where the device lacks it."""
+    dtype = precise_dtype(device) if tensor.dtype == torch.float64 else tensor.dtype
+    return tensor.to(dtype).to(device)

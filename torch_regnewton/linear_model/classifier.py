@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from torch import Tensor, nn
 
 from ..glm.design import block_rows
+from ..linalg.portable import on_device
 from ..linalg.products import times_rows
 from ..objective.autocast import AmbientAutocast
 from ..optim.arguments import check_choice
@@ -37,7 +38,7 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         features = as_features(self._read_features(X, reset=False))
         largest_entry(features)
-        weight, bias = (part.to(features.device) for part in self._tensors())
+        weight, bias = (on_device(part, features.device) for part in self._tensors())
         dtype = torch.promote_types(features.dtype, weight.dtype)
         rows = block_rows(weight.shape[1], len(weight), features.device)
         blocks = features.split(rows) if features.layout == torch.strided else [features]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..glm.design import quiet_csr
+from ..glm.design import FAR, quiet_csr, typical_entries
 
 _SCANNED_ENTRIES = 2**22
 
@@ -77,6 +77,28 @@ def largest_entry(X: Tensor) -> float:
             "entries first. Features that were stored as float16 overflow above 65504."
         )
     return largest
+
+
+def rows_of(X: Tensor, numbers: Tensor) -> Tensor:
+    if X.layout == torch.strided:
+        return X.index_select(0, numbers.to(X.device))
+    with quiet_csr():
+        return as_features(X.to_sparse_coo().index_select(0, numbers.to(X.device)))
+
+
+def has_far_entries(X: Tensor) -> bool:
+    """As a missing-value code is. Sparse values count as one column."""
+    entries = X if X.layout == torch.strided else X.values()[:, None]
+    if not entries.numel():
+        return False
+    centre, spread = typical_entries(entries)
+    parts = entries.split(max(1, _SCANNED_ENTRIES // entries.shape[1]))
+    for part in parts:
+        part = part if part.is_floating_point() else part.to(centre.dtype)
+        distance = torch.maximum(part.amax(0) - centre, centre - part.amin(0))
+        if (distance > FAR * spread).any():
+            return True
+    return False
 
 
 def _column(values: Any, name: str, rows: int) -> Tensor:

@@ -15,6 +15,8 @@ from ..monitor.report import IterationReport, SweepReport
 from ..objective.autocast import AmbientAutocast
 from .table import Table
 
+# Beside a row that is R times as far out as the others, Newton's steps gain about 1/R each.
+_FAR_TOL = 1e-14
 _FURTHEST = 3.0  # a guess's distance from the fit before last, over the last fit's
 
 
@@ -36,9 +38,12 @@ class Sweep:
         """Minimize C·Σ weight·loss + ridge·‖W‖²/2 + lasso·‖W‖₁. The last report has the status."""
         started, table, number, status = time.perf_counter(), self.table, 0, "running"
         exactly = AmbientAutocast(table.data.blocks.like.device.type).suspended
-        rule = FitRule(table.settings.tol, table.settings.max_iter, every_digit, math.inf > C)
+        tol = min(table.settings.tol, _FAR_TOL) if table.has_far_rows else table.settings.tol
+        rule = FitRule(tol, table.settings.max_iter, every_digit, math.inf > C)
         with exactly():
             solver = self._aim(table.problem(ridge / C, lasso / C), math.log(C))
+            if table.has_far_rows and not solver.is_careful:
+                solver = self._with_care(solver, ridge / C, lasso / C)
         iterations = solver.iterations(rule.goal)
         while status == "running":
             before = solver.reading.value

@@ -11,9 +11,10 @@ from ..glm.families import Logistic
 from ..glm.family import Family
 from ..glm.problem import Problem
 from ..glm.softmax import Softmax
+from ..linalg.operator import precise_dtype
 from ..objective.autocast import AmbientAutocast
 from ..objective.ranks import Ranks
-from .inputs import as_features, as_labels, as_weights
+from .inputs import as_features, as_labels, as_weights, has_far_entries, rows_of
 from .layout import lay_out, widened
 
 _ABSENT = 1e-13  # the share of a class that has no rows
@@ -41,11 +42,15 @@ class Table:
         device = settings.device_for(X)
         like = torch.empty(0, device=device, dtype=torch.float32)
         with ranks.failing_together(like):
-            self.X = X = as_features(X)
+            X = as_features(X)
             labels, weights = as_labels(y, X.shape[0]), as_weights(sample_weight, X.shape[0])
+        last_class = int(labels.max())
+        if 0 < len(kept := weights.nonzero()[:, 0]) < len(weights):  # whatever the others hold
+            X, labels, weights = rows_of(X, kept), labels[kept.to(labels.device)], weights[kept]
+        self.X = X = X.to(precise_dtype(device)) if X.dtype == torch.float64 else X
         if not ranks.agree([X.shape[1]], like):
             raise ValueError("X must have the same number of features on all ranks.")
-        classes = max(classes, int(ranks.largest(int(labels.max()), like)) + 1)
+        classes = max(classes, int(ranks.largest(last_class, like)) + 1)
         self.outputs = 1 if classes == 2 else classes
         with AmbientAutocast(device.type).suspended():
             blocks = lay_out(X, self.outputs, settings.tol, settings.fit_intercept, device, ranks)
@@ -59,6 +64,8 @@ class Table:
         if self._shares.count_nonzero() < 2:
             raise ValueError("A fit needs rows of at least 2 classes, but there is only one class.")
         self.data = self._data_on(blocks)
+        self.has_far_rows = not ranks.all(not has_far_entries(X), like)
+        """Their curvature fades within a step, and until then it hides what the others gain."""
 
     def widen(self) -> bool:
         """Go over to float64, if that is possible and new."""

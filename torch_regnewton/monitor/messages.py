@@ -44,8 +44,14 @@ EDITED_GRADIENT = (
 )
 INCONSISTENT_GRADIENT = (
     "The gradient is not the derivative of the closure's loss, so steps may stall or end at the "
-    "wrong place. A gradient hook or a custom Function changes it on its way to .grad. Remove "
-    "that, and write its effect into the loss that the closure computes."
+    "wrong place. A weight that depends on the parameters is detached or computed under no_grad, "
+    "or a hook or a custom Function changes the gradient. Compute such weights outside the "
+    "closure, between steps, and write any other effect into the loss."
+)
+RESCALED_GRADIENT = (
+    "The closure rescales .grad and the loss that it returns, but what it back-propagates is "
+    "minimized, so weight_decay and prox have another strength than you meant. Scale the loss "
+    "before backward()."
 )
 GRADIENT_WITHOUT_LOSS = (
     "The closure sets .grad, or passes a changing gradient to backward(), but returns no loss by "
@@ -70,11 +76,24 @@ CORNERED = (
     "The loss has corners here, as from ReLU or abs, and Newton steps without a closure cannot get "
     "past them. Leave out minibatch=False, or pass a closure to step() outside watch()."
 )
+MAY_BE_BATCHES = (
+    "The loss changes every few steps, and fitting one did harm to the next, so these are taken "
+    "for mini-batches. If each loss is a problem of its own, pass minibatch=False. If they are "
+    "batches, pass minibatch=True."
+)
 UNREPEATABLE = (
     "The closure gave two different losses at the same parameters within one step, so curvature "
     "cannot be measured and training may stall. Fetch the batch outside the closure, and draw "
     "random numbers there too, unless they come from torch or a global generator."
 )
+
+
+def runs_off(names: str) -> str:
+    return (
+        f"The loss has no finite minimum: it goes on falling as the parameters run off in {names}. "
+        "Their values say only where the run stopped. Separable classes or an unbeaten player do "
+        "that. Add weight_decay."
+    )
 
 
 def missing_closure(name: str, can_watch: bool = False) -> RuntimeError:
@@ -115,6 +134,14 @@ def unseen_backward() -> RuntimeError:
     return RuntimeError(
         "The parameters have gradients, but watch() saw no backward() since the last step. Run the "
         f"forward pass, backward() and step() inside it, in one thread:{WATCH_EXAMPLE}"
+    )
+
+
+def used_graph() -> RuntimeError:
+    return RuntimeError(
+        "The closure returns a loss that was computed and back-propagated outside it, so no other "
+        f"point can be tried. Either leave the closure out:{WATCH_EXAMPLE}\nor compute the loss "
+        f"inside it:{CLOSURE_EXAMPLE}"
     )
 
 

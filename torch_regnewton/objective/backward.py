@@ -14,7 +14,6 @@ from .graph import kind, nodes_below
 from .hooks import has_hooks, mute_hooks, run_hooks
 from .layers import LayerCall, LayerWatcher, is_layer_node
 from .survey import Survey
-from .torch_compat import leaf_of
 
 Tensors = list[Tensor | None]
 
@@ -58,21 +57,17 @@ class Backward:
         """Keep the closure's own graph, but build none of the gradient."""
         self.graph_if_linear = False
         """Keep the graph after all, if the closure turns out to be one linear layer."""
-        self.foreign_leaves: bool | None = False
-        """backward() itself would fill other tensors' `.grad`. Set it to None to find out."""
         self._inspect = inspect
         self._transposes = transposes or Transposes()
 
-    def __call__(self, loss: Tensor, retain: bool) -> None:
-        """`retain` says that the closure may back-propagate through this graph again."""
+    def __call__(self, loss: Tensor, retain: bool, others: Sequence[Tensor] = ()) -> None:
+        """As `Consumer` describes it."""
         if self.graph_if_linear and not self.losses:
             self.keeps_graph = self.layers.hold_every_parameter
         retain |= self.retains
         own, loss = loss, signed(loss, self._negated)
         if self.survey is not None:
             self.survey.add_term(loss)
-        if self.foreign_leaves is None:
-            self.foreign_leaves = _has_other_leaves(loss, self.parameters)
         if not self.losses:
             self.found_gradients = hold_foreign_gradients(self.parameters)
             self.first_address = own.data_ptr()
@@ -84,12 +79,23 @@ class Backward:
             self.custom_functions.update(_custom_functions(loss))
             self.plain |= "CheckpointFunction" in self.custom_functions
         mute_hooks(self.parameters)
-        term = (self._plain_gradient if self.plain else self._gradient)(loss, retain)
+        term = (
+            self._plain_gradient(own, retain)
+            if self.plain
+            else self._gradient(loss, retain, others)
+        )
         self.gradients = add_all(self.gradients, term)
         for p, gradient in zip(self.parameters, self.own_gradients):
             set_grad(p, gradient)
             if gradient is not None and has_hooks(p):
                 run_hooks(p)
+
+    def discard(self) -> None:
+        self.losses, self.roots = [], []
+        self.gradients = [None] * len(self.parameters)
+        self.direct = [None] * len(self.parameters)
+        for call in self.layers.seen:
+            call.slope = None
 
     @property
     def own_gradients(self) -> Tensors:
@@ -137,18 +143,22 @@ class Backward:
         by_output, direct = self.second_derivatives([t.push(directions) for t in calls], directions)
         return self._through_layers(calls, by_output, direct)
 
-    def _gradient(self, loss: Tensor, retain: bool) -> Tensors:
+    def _gradient(self, loss: Tensor, retain: bool, others: Sequence[Tensor]) -> Tensors:
         calls = self.layers.seen
-        inputs: list[Any] = [*(call.edge for call in calls), *self.parameters]
+        inputs: list[Any] = [*(call.edge for call in calls), *self.parameters, *others]
         with self.layers.cut():
             results = torch.autograd.grad(
                 loss,
                 inputs,
                 create_graph=self.keeps_graph,
-                retain_graph=retain,
+                retain_graph=retain or bool(others),  # theirs may come from outside the closure
                 allow_unused=True,
             )
-        slopes, direct = results[: len(calls)], results[len(calls) :]
+        end = len(calls) + len(self.parameters)
+        slopes, direct = results[: len(calls)], results[len(calls) : end]
+        for leaf, part in zip(others, results[end:]):
+            if part is not None:
+                set_grad(leaf, _add(leaf.grad, signed(part.detach(), self._negated)))
         for call, slope in zip(calls, add_all([call.slope for call in calls], slopes)):
             call.slope = slope
         if self.keeps_graph:
@@ -159,7 +169,7 @@ class Backward:
         for p in self.parameters:
             p.grad = None
         loss.backward(retain_graph=retain)
-        return [p.grad for p in self.parameters]
+        return [signed(p.grad, self._negated) for p in self.parameters]
 
     def _through_layers(
         self,
@@ -210,12 +220,6 @@ def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
     if a is None or b is None:
         return b if a is None else a
     return b + a if a.is_sparse else a + b
-
-
-def _has_other_leaves(loss: Tensor, parameters: Sequence[Tensor]) -> bool:
-    ours = {id(None), *map(id, parameters)}
-    leaves = (leaf_of(node) for node in nodes_below([loss.grad_fn]))
-    return any(id(leaf) not in ours for leaf in leaves)
 
 
 def _custom_functions(loss: Tensor) -> Iterator[str]:

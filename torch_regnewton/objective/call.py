@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg.memory import is_out_of_memory
 from .backward import Backward
 from .layout import Layout
 from .ranks import Ranks
@@ -95,13 +96,6 @@ def is_numerical(error: BaseException) -> bool:
     """Of a kind that numerical code raises outside its domain."""
     incurable = is_known_to_all(error) or is_out_of_memory(error)
     return isinstance(error, _NUMERICAL) and not incurable
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    # On a CPU, torch reports a lack of memory as a plain RuntimeError.
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
-        words in str(error) for words in ("out of memory", "allocate memory", "not enough memory")
-    )
 
 
 def on_another_rank() -> RuntimeError:

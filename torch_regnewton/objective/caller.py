@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg.memory import raise_if_out_of_memory
 from ..linalg.products import Transposes
 from ..monitor import messages
 from ..monitor.warnings import warn
@@ -29,7 +30,6 @@ from .call import (
     same_weights,
 )
 from .capture import (
-    UNFUSED_RNNS,
     Closure,
     Consumer,
     Handlers,
@@ -40,6 +40,7 @@ from .capture import (
 )
 from .grads import Masks, clear_grads, edit_of, find_changes, set_by_hand, stamp_grads
 from .hooks import has_accumulator_hooks, has_hooks
+from .kernels import UNFUSED_RNNS
 from .layout import Layout
 from .ranks import Ranks
 from .replay import Replay
@@ -104,11 +105,13 @@ class Caller:
         self._only_computes: bool = False
         """The first call only computed a loss, so the others need no watching."""
         self._backpropagates = self._exact_throughout = False
+        self._has_others = True
+        """As far as is known, a backward() reaches tensors that are not ours."""
         self._work = Work()
         """Of the first call."""
-        self._entries = [
-            (p, group) for group in groups for p in group["params"] if p.requires_grad and p.numel()
-        ]
+        entries = [(p, g) for g in groups for p in g["params"] if p.requires_grad and p.numel()]
+        # With lr=0 a group is frozen. If all are, the step only reports.
+        self._entries = [(p, group) for p, group in entries if group.get("lr", 1)] or entries
         self.trainable = [p for p, _ in self._entries]
         self.layout = self._everything = Layout(self.trainable)
         self._original = self._location = self._everything.read()
@@ -201,6 +204,8 @@ class Caller:
         )
         if (frozen, trained) != (self.traits.frozen_work, self.traits.trained_work):
             self.traits = replace(self.traits, frozen_work=frozen, trained_work=trained)
+        if (kernels := sorted(self._work.kernels)) != self.traits.kernels:
+            self.traits = replace(self.traits, kernels=kernels)
 
     def _layer_handlers(self, backward: Backward) -> Handlers:
         wanted = self.recording.watch_layers and not self.traits.differenced
@@ -265,21 +270,23 @@ class Caller:
             self._location = location
             self.warn_once(messages.MOVES_PARAMETERS)
         if call.effects.edited:
+            if first:
+                self._note_rescaling(backward, self._everything.flatten(local))
             self._follow_edit(self._everything.flatten(local))
         return call
 
     def _first_call(self, backward: Backward, handlers: Handlers) -> None:
         work, may_go_unwatched = self._work, self.recording.on_demand or self.recording.watch_layers
-        backward.foreign_leaves = None if may_go_unwatched else False
         returned = self._run(backward, handlers, work)
         self.returned, self._backpropagates = returned.value, returned.terms > 0
+        self._has_others = returned.has_others
         if not may_go_unwatched or self.ranks.group is not None or len(backward.losses) != 1:
             return
         loss, odd = returned.value, self.traits.own_gradient or backward.plain or work.has_fast_path
         self._only_computes = not (odd or any(map(has_hooks, self.trainable))) and (
             not self._backpropagates
             or (
-                not (returned.saw_grads or returned.weights or backward.foreign_leaves)
+                not (returned.saw_grads or returned.weights or returned.has_others)
                 and isinstance(loss, Tensor)
                 and loss.data_ptr() == backward.first_address
             )
@@ -290,6 +297,18 @@ class Caller:
         self.evaluations += 1
         self.closure_calls += not isinstance(self._substitute, Tape)
         return self._autocast.around(self._substitute or self.closure)
+
+    def _note_rescaling(self, backward: Backward, gradient: Tensor) -> None:
+        """As `p.grad /= n`, with `return total / n`. Without penalties the minimum is the same."""
+        if not is_number(self.returned) or not any(
+            group["weight_decay"] or group["prox"] is not None for _, group in self._entries
+        ):
+            return
+        total, value = abs(sum(map(float, backward.losses))), torch.as_tensor(self.returned).item()
+        left = self._everything.flatten([p.grad for p in self.trainable])
+        factor = float(left.norm() / gradient.norm())
+        if abs(factor - 1) > 0.01 and math.isclose(abs(value), factor * total, rel_tol=0.01):
+            self.warn_once(messages.RESCALED_GRADIENT)
 
     def _follow_edit(self, gradient: Tensor) -> None:
         takes_prox = self.recording.takes_prox
@@ -316,7 +335,7 @@ class Caller:
                 consume.adopt(returned.value, [p.grad for p in parameters])
             return returned
 
-        returned = run_closure(closure, parameters, consume, also, work)
+        returned = run_closure(closure, parameters, consume, also, work, self._has_others)
         value, self._weights, self._passive_hooks = (
             returned.value,
             returned.weights,
@@ -340,7 +359,8 @@ class Caller:
         by_hand = self._everything.flatten(grads)
         try:
             consume_returned(loss, self.trainable, consume)
-        except RuntimeError:  # the loss has no graph, or the closure has used it up
+        except RuntimeError as error:  # the loss has no graph, or the closure has used it up
+            raise_if_out_of_memory(error)
             for p, grad in zip(self.trainable, grads):
                 p.grad = grad if is_number(loss) else None
             return False

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..monitor.messages import CLOSURE_EXAMPLE
+from ..monitor.messages import CLOSURE_EXAMPLE, used_graph
+from .grads import stamp_grads, was_cleared
+from .graph import kind, nodes_below
 from .hooks import PassiveHooks
+from .kernels import KERNELS
 from .torch_compat import (
     BACKWARD,
     USUAL_BACKWARD,
@@ -17,14 +21,23 @@ from .torch_compat import (
     as_list,
     grad_accessors,
     interceptable_backward,
-    without_cudnn,
+    leaf_of,
 )
 from .work import Work
 
 Closure = Callable[[], Any]
 Handlers = Mapping[Any, Handler]
-Consumer = Callable[[Tensor, bool], None]
-"""Takes a term of the objective, and whether the closure asked to retain its graph."""
+
+
+class Consumer(Protocol):
+    def __call__(self, loss: Tensor, retain: bool, others: Sequence[Tensor] = ()) -> None:
+        """Take a term of the objective.
+
+        The closure may have asked to `retain` its graph, and `others` expect their `.grad`.
+        """
+
+    def discard(self) -> None:
+        """The closure has cleared `.grad`, so the terms so far do not count."""
 
 
 class Interceptor(TorchFunctionMode):
@@ -34,18 +47,13 @@ class Interceptor(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         handler, kwargs = self._handlers.get(func), kwargs or {}
-        result = func(*args, **kwargs) if handler is None else handler(func, *args, **kwargs)
+        compute = partial(KERNELS[func], func) if func in KERNELS else func
+        result = compute(*args, **kwargs) if handler is None else handler(compute, *args, **kwargs)
         if self._work is not None:
             self._work.add(func, args, result)
         return result
 
 
-def _unfused_rnn(func: Any, *args: Any, **kwargs: Any) -> Any:
-    with without_cudnn():
-        return func(*args, **kwargs)
-
-
-UNFUSED_RNNS = dict.fromkeys([torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu], _unfused_rnn)
 _GRAD_ACCESS = grad_accessors()
 
 
@@ -60,6 +68,8 @@ class Returned:
     """It read or set `.grad` after a backward()."""
     passive_hooks: int
     """Hooks that it registered and that changed nothing."""
+    has_others: bool
+    """A backward() reached tensors that are not ours."""
 
 
 def run_closure(
@@ -68,10 +78,15 @@ def run_closure(
     consume: Consumer | None,
     also: Handlers,
     work: Work | None = None,
+    expects_others: bool = True,
 ) -> Returned:
-    """Call the closure, and hand each term that it back-propagates to `consume`, if given."""
-    terms, saw_grads = 0, False
+    """Call the closure, and hand each term that it back-propagates to `consume`, if given.
+
+    Unless it `expects_others`, no graph is searched for tensors that are not ours.
+    """
+    terms, saw_grads, has_others = 0, False, False
     given: list[Tensor] = []
+    ours, stamps = set(map(id, parameters)), stamp_grads(parameters)
 
     def grad_access(func: Any, *args: Any) -> Any:
         nonlocal saw_grads
@@ -81,16 +96,25 @@ def run_closure(
     def backward(
         func: Any, tensors: Any, weights: Any = None, *args: Any, **options: Any
     ) -> Any | None:
-        nonlocal terms
-        if consume is None or not reaches(options.get("inputs"), parameters):
+        nonlocal terms, stamps, has_others
+        is_foreign = not reaches(inputs := options.get("inputs"), parameters)
+        pairs = [] if consume is None or is_foreign else weighted(tensors, weights, options)
+        others = [
+            _other_leaves(tensor, ours, inputs) if expects_others else [] for tensor, _ in pairs
+        ]
+        has_others |= any(leaves != [] for leaves in others)
+        if consume is None or all(leaves is None for leaves in others):  # as an inner optimizer's
             return func(tensors, *([] if weights is None else [weights]), *args, **options)
-        pairs = weighted(tensors, weights, options)
+        if terms and was_cleared(parameters, stamps):
+            consume.discard()
+            given.clear()
         retain = len(pairs) > 1 or any(map(options.get, ("retain_graph", "create_graph")))
-        for tensor, weight in pairs:
+        for (tensor, weight), leaves in zip(pairs, others):
             terms += 1
             given.extend([] if weight is None else [weight.detach().clone()])
             with torch.enable_grad():
-                consume(as_scalar(tensor, weight), retain)
+                consume(as_scalar(tensor, weight), retain, leaves or ())
+        stamps = stamp_grads(parameters)
         return None
 
     # Autocast would go on using its low-precision copies of the previous parameters.
@@ -100,9 +124,24 @@ def run_closure(
         entries = Tensor.backward, torch.autograd.backward, USUAL_BACKWARD, BACKWARD.stand_in
         handlers: dict[Any, Handler] = dict.fromkeys(entries, backward)
         handlers[Tensor.register_hook] = passive_hooks.register
-        with Interceptor({**dict.fromkeys(_GRAD_ACCESS, grad_access), **handlers, **also}, work):
+        handlers |= dict.fromkeys(_GRAD_ACCESS, grad_access)
+        with Interceptor({**handlers, **also}, work):
             returned = closure()
-    return Returned(returned, terms, given, saw_grads, len(passive_hooks.harmless))
+    return Returned(returned, terms, given, saw_grads, len(passive_hooks.harmless), has_others)
+
+
+def _other_leaves(loss: Any, ours: set[int], inputs: Any) -> list[Tensor] | None:
+    """Those whose `.grad` backward() would fill besides ours; None if it fills none of ours."""
+    if not isinstance(loss, Tensor) or loss.grad_fn is None:
+        return []
+    nodes = list(nodes_below([loss.grad_fn]))
+    leaves = [leaf for leaf in map(leaf_of, nodes) if leaf is not None]
+    others = [leaf for leaf in leaves if id(leaf) not in ours and leaf.requires_grad]
+    # A reentrant checkpoint hides its parameters.
+    if len(others) == len(leaves) and all(kind(node) != "CheckpointFunction" for node in nodes):
+        return None
+    wanted = None if inputs is None else set(map(id, as_list(inputs)))
+    return [leaf for leaf in others if wanted is None or id(leaf) in wanted]
 
 
 def run_unwatched(
@@ -121,8 +160,13 @@ def consume_returned(loss: Any, parameters: Sequence[Tensor], consume: Consumer)
     """For a closure that never calls backward(), and so never meant to add to `.grad`."""
     for p in parameters:
         p.grad = None
-    with torch.enable_grad():
-        consume(as_scalar(loss, None), False)
+    try:
+        with torch.enable_grad():
+            consume(as_scalar(loss, None), False)
+    except RuntimeError as error:
+        if "through the graph a second time" in str(error):
+            raise used_graph() from error
+        raise
 
 
 def weighted(tensors: Any, weights: Any, options: Mapping[str, Any]) -> list[tuple[Any, Any]]:

@@ -100,6 +100,16 @@ def set_by_hand(parameters: Sequence[Tensor], before: Stamps) -> bool:
     )
 
 
+def has_changed(parameters: Sequence[Tensor], before: Stamps) -> bool:
+    return any(a is not b or i != j for (a, i), (b, j) in zip(stamp_grads(parameters), before))
+
+
+def was_cleared(parameters: Sequence[Tensor], before: Stamps) -> bool:
+    """Whether something has emptied or zeroed every `.grad` since `before`."""
+    filled = (p.grad is not None and p.grad.to_dense().any() for p in parameters)
+    return has_changed(parameters, before) and not any(filled)
+
+
 class Masks:
     """The held entries on the flat vector of all trainable parameters, during one step."""
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from .torch_compat import hook_tables, hooks_beside, version
+from .torch_compat import discount_hook, hook_tables, hooks_beside, version
 
 
 class _Muted:
@@ -91,5 +91,6 @@ def has_accumulator_hooks(parameter: Tensor) -> bool:
     found = False
     for register in node.register_hook, node.register_prehook:
         with register(lambda *_: None) as handle:
+            discount_hook()
             found |= hooks_beside(handle) > 0
     return found

@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
+from ..linalg.memory import raise_if_out_of_memory
 from ..linalg.products import Transposes, combine_rows, times_rows, worth_blocking
 from .capture import Handlers
 
@@ -226,7 +227,8 @@ class LayerWatcher:
                 value = compute()
         try:
             return self._record(wiring, rows, value)
-        except RuntimeError:  # inside torch.func, or on inference tensors
+        except RuntimeError as error:  # inside torch.func, or on inference tensors
+            raise_if_out_of_memory(error)
             return compute()
 
     def _is_bias(self, b: Any, outputs: int, dtype: torch.dtype) -> bool:

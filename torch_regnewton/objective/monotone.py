@@ -1,7 +1,7 @@
 """A closure as an operator g: the signed gradient of a min-max loss, or what it returns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +11,9 @@ from torch import Tensor
 from ..prox import Penalty
 from .backward import Backward, Tensors, vector_jacobian
 from .caller import Group
-from .capture import UNFUSED_RNNS, Handlers, Returned, run_closure
+from .capture import Handlers, Returned, run_closure
 from .grads import set_grad
+from .kernels import UNFUSED_RNNS
 from .objective import Objective
 from .point import Point
 from .traits import ClosureTraits
@@ -71,9 +72,7 @@ class OperatorObjective(MinMaxObjective):
     def new_backward(self, *, keep_graph: bool) -> Backward:
         return _Values(self.trainable, keep_graph=keep_graph, traits=self.traits)
 
-    def _run(
-        self, consume: Callable[[Any, bool], None], also: Handlers, work: Work | None = None
-    ) -> Returned:
+    def _run(self, consume: Any, also: Handlers, work: Work | None = None) -> Returned:
         # Whatever the closure back-propagates is its own way of computing g.
         returned = run_closure(self._callee(), self.trainable, None, {**UNFUSED_RNNS, **also})
         if returned.value is None:
@@ -109,7 +108,7 @@ class _Values(Backward):
         super().__init__(parameters, keep_graph=keep_graph, plain=False, inspect=False)
         self._traits = traits
 
-    def __call__(self, values: Any, retain: bool) -> None:
+    def __call__(self, values: Any, retain: bool, others: Sequence[Tensor] = ()) -> None:
         present = [torch.zeros_like(p) if g is None else g for p, g in zip(self.parameters, values)]
         self.losses = [g.new_zeros(()).real for g in present]
         self.gradients = [None if g is None else g.detach().clone() for g in values]

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from ..linalg.memory import raise_if_out_of_memory
 from ..linalg.operator import floats
 from ..monitor import messages
 from ..prox import Penalty
 from .backward import Backward, release
-from .call import SideEffects, reduce_call
+from .call import Call, SideEffects, reduce_call
 from .caller import Caller, Group, Recording
 from .capture import Closure
 from .grads import set_grad, signed
@@ -25,6 +26,7 @@ from .point import LEAST_GRADIENT, Point, Sizes
 from .survey import Survey
 from .tape import LossTape, Tape
 from .traits import TraitsChanged
+from .work import product_eps
 
 _WORTH_TAPING = 3e6  # a few milliseconds of work, which is what recording costs
 
@@ -70,6 +72,7 @@ class Objective(Caller):
             finally:
                 self._replay.end_first_call()
             self._note_work(call.gradient)
+            self._sort_out_streams(call)
         self._first = call.gradient, self._weights
         loss, gradient, used = call.loss, call.gradient, call.used
         self._note_inspection(backward, gradient)
@@ -152,7 +155,7 @@ class Objective(Caller):
     def can_tape(self) -> bool:
         traits = self.traits
         worth_it = traits.frozen_work > max(_WORTH_TAPING, traits.trained_work)
-        return worth_it and not (traits.untapeable or traits.differenced)
+        return worth_it and not (traits.untapeable or traits.differenced or self._has_others)
 
     @property
     def work(self) -> float:
@@ -171,6 +174,7 @@ class Objective(Caller):
         except TraitsChanged:
             raise
         except Exception as error:
+            raise_if_out_of_memory(error)
             if isinstance(
                 self._substitute, Tape
             ):  # if the closure raises it too, it will do so again
@@ -191,14 +195,14 @@ class Objective(Caller):
             raise TraitsChanged
         return own
 
-    def check_repeatable(self, point: Point) -> None:
+    def check_repeatable(self, point: Point, noise: float = 0.0) -> None:
         """Once in a run, see whether a second call at `point` gives the same."""
         if self.traits.compared or self.closure is None:
             return
         self.traits = replace(self.traits, compared=True)
         again = self.evaluate(point.x)
         # The slack is for kernels that sum in no fixed order.
-        same_loss = abs(again.loss - point.loss) <= point.eps**0.75 * abs(point.loss)
+        same_loss = abs(again.loss - point.loss) <= max(noise, point.eps**0.75 * abs(point.loss))
         distance = torch.dist(again.gradient, point.gradient)
         if not same_loss and distance > point.eps**0.5 * point.gradient.norm():
             self.warn_once(messages.UNREPEATABLE)
@@ -252,6 +256,10 @@ class Objective(Caller):
         return [index for index, p in enumerate(self.all_parameters) if id(p) in moving]
 
     @property
+    def product_eps(self) -> float:
+        return product_eps(self.trainable, self.traits.kernels)
+
+    @property
     def repeatable(self) -> bool:
         return self._replay.stateless and self._same_parameters
 
@@ -270,6 +278,18 @@ class Objective(Caller):
     def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """The inverse of `directions`."""
         return self.layout.flatten([tensors[i] for i in self.used])
+
+    def _sort_out_streams(self, first: Call) -> None:
+        """Numbers that another thread drew must not be drawn again. A second call shows whose."""
+        streams = self._replay.doubtful_streams(self.traits.own_streams)
+        if not streams or self.ranks.group is not None or not first.used:
+            return
+        left = self._replay.leave(streams)
+        self._first = first.gradient, self._weights
+        again = self._call(self.new_backward(keep_graph=False), first=False)
+        if not abs(again.loss - first.loss) <= 4 * self._everything.eps * abs(first.loss):
+            self._replay.resume(left)
+            self.traits = replace(self.traits, own_streams=[*self.traits.own_streams, *streams])
 
     def _recorder(self, survey: bool) -> Backward:
         recording = self.recording
@@ -350,7 +370,14 @@ def rate_of(group: Group) -> float:
 def _signature(groups: Sequence[Group]) -> list[Any]:
     """What must stay the same for an objective to serve another step."""
     return [
-        (id(p), p.requires_grad, id(group), float(group["weight_decay"]), group["prox"])
+        (
+            id(p),
+            p.requires_grad,
+            id(group),
+            not group.get("lr", 1),
+            float(group["weight_decay"]),
+            group["prox"],
+        )
         for group in groups
         for p in group["params"]
     ]

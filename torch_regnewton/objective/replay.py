@@ -2,6 +2,7 @@
 
 import random
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -11,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .capture import Handlers
+from .kernels import ATTENTION
 from .torch_compat import OPAQUE_MODULES
 
 # A source of hidden state: how to read it and how to set it.
@@ -21,9 +23,9 @@ _SAMPLERS = [
     *(torch.multinomial, torch.poisson, torch.rand_like, torch.randn_like, Tensor.multinomial),
     *(Tensor.normal_, Tensor.uniform_, Tensor.bernoulli_, Tensor.random_, Tensor.exponential_),
     *(torch.randint_like, Tensor.bernoulli, F.dropout, F.dropout1d, F.dropout2d, F.dropout3d),
-    *(F.alpha_dropout, F.gumbel_softmax, F.scaled_dot_product_attention),
-    F.multi_head_attention_forward,
+    *(F.alpha_dropout, F.gumbel_softmax),
 ]
+_STREAMS = "torch", "python", "numpy"
 _STATISTICS = "running_mean", "running_var", "num_batches_tracked"
 
 
@@ -37,6 +39,7 @@ class Replay:
         self._sources: dict[Any, Source] = _random_streams()
         self._before = {key: get() for key, (get, _) in self._sources.items()}
         self._after: dict[Any, Any] = {}
+        self._has_sampled = False
         for device in {p.device for p in parameters}:
             self._watch_device(device)
 
@@ -44,6 +47,7 @@ class Replay:
         """Watch the first call for state that only it reveals."""
         return {
             **dict.fromkeys(_SAMPLERS, self._sampler),
+            **dict.fromkeys(ATTENTION, self._attention),
             F.batch_norm: self._norm,
             F.instance_norm: self._norm,
             F.normalize: self._power_iteration,
@@ -64,6 +68,20 @@ class Replay:
             state = get()
             if not (compare and _same(state, self._before[key])):
                 self._after[key] = state
+
+    def doubtful_streams(self, own: Sequence[str]) -> list[str]:
+        """The global ones that have moved, if another thread may have done that."""
+        if threading.active_count() == 1:
+            return []
+        sure = [*own, "torch"] if self._has_sampled else own
+        return [key for key in _STREAMS if key in self._after and key not in sure]
+
+    def leave(self, streams: Sequence[str]) -> dict[str, Any]:
+        """Never rewind these. Returns what `resume` needs."""
+        return {key: self._after.pop(key) for key in streams}
+
+    def resume(self, left: dict[str, Any]) -> None:
+        self._after |= left
 
     @property
     def stateless(self) -> bool:
@@ -105,12 +123,21 @@ class Replay:
         return func(module, *args, **kwargs)
 
     def _sampler(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        before = None if self._has_sampled else torch.get_rng_state()
         if (device := kwargs.get("device")) is not None:
             self._watch_device(torch.device(device))
         elif args and isinstance(args[0], Tensor):
             self._watch_device(args[0].device)
         if (generator := kwargs.get("generator")) is not None:
             self._watch(id(generator), (generator.get_state, generator.set_state))
+        result = func(*args, **kwargs)
+        idle = not kwargs.get("training", True)
+        self._has_sampled |= not (idle or before is None or _same(before, torch.get_rng_state()))
+        return result
+
+    def _attention(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        if args:
+            self._watch_device(args[0].device)
         return func(*args, **kwargs)
 
     def _norm(self, func: Any, *args: Any, **kwargs: Any) -> Any:

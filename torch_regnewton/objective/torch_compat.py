@@ -165,13 +165,34 @@ def eager() -> AbstractContextManager[Any]:
     return torch.compiler.set_stance("force_eager")
 
 
+_USERS_ATTENTION: list[SDPBackend] = []
+
+
 @shared
-def twice_differentiable() -> AbstractContextManager[Any]:
+@contextmanager
+def twice_differentiable() -> Iterator[None]:
     """Choose kernels that have second derivatives.
 
     Checkpointed layers run again during every backward pass, and must pick the same kernels there.
     """
-    return sdpa_kernel(SDPBackend.MATH)
+    cuda = torch.backends.cuda
+    enabled = {
+        SDPBackend.FLASH_ATTENTION: cuda.flash_sdp_enabled(),
+        SDPBackend.EFFICIENT_ATTENTION: cuda.mem_efficient_sdp_enabled(),
+        SDPBackend.CUDNN_ATTENTION: cuda.cudnn_sdp_enabled(),
+        SDPBackend.MATH: True,
+    }
+    try:
+        with sdpa_kernel(SDPBackend.MATH):
+            _USERS_ATTENTION[:] = filter(enabled.get, enabled)
+            yield
+    finally:
+        _USERS_ATTENTION.clear()
+
+
+def usual_attention() -> AbstractContextManager[Any]:
+    """Within `twice_differentiable`, the kernels that were allowed before it."""
+    return sdpa_kernel(list(_USERS_ATTENTION)) if _USERS_ATTENTION else nullcontext()
 
 
 @shared
@@ -265,12 +286,17 @@ def hooks_beside(handle: RemovableHandle) -> int:
     return max(0, len(table() or ()) - 1)
 
 
-_COUNTER = itertools.count()
+_COUNTER, _OWN_HOOKS = itertools.count(), [0]
 
 
 def hooks_registered() -> int:
     """A count that rises with every hook of any kind, on a tensor, a node or a module."""
-    return _private(RemovableHandle, "next_id", _NO_HOOKS, next(_COUNTER))
+    return _private(RemovableHandle, "next_id", _NO_HOOKS, next(_COUNTER)) - _OWN_HOOKS[0]
+
+
+def discount_hook() -> None:
+    """One was ours. An optimizer around this one would take it for its closure's."""
+    _OWN_HOOKS[0] += 1
 
 
 # Graph nodes. torch documents what they save, but does not promise it.

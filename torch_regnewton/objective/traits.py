@@ -26,6 +26,12 @@ class ClosureTraits:
     trained_work: float = 0.0
     untapeable: bool = False
     """A tape of the rest has failed to give what the closure gives."""
+    kernels: list[str] | None = None
+    """Which of "matmul", "conv" and "rnn" it runs."""
+    own_streams: list[str] = field(default_factory=list)
+    """The global random streams that it is known to draw from."""
+    runs_off: bool = False
+    """The user has been told that it has no finite minimum."""
 
 
 class TraitsChanged(Exception):

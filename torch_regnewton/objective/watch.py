@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg.memory import is_out_of_memory
 from ..objective.autocast import AmbientAutocast
 from ..objective.backward import Tensors, add_all, vector_jacobian
-from ..objective.call import is_out_of_memory
 from ..objective.capture import as_scalar, reaches, weighted
 from ..objective.grads import copied_grads, stamp_grads
 from ..objective.graph import kind, nodes_below
@@ -24,6 +24,7 @@ from ..objective.torch_compat import (
     never_compiled,
     twice_differentiable,
 )
+from .grads import has_changed
 
 
 @dataclass(frozen=True)
@@ -133,8 +134,7 @@ class Watch:
                 given, options = _retaining(given, options)
         stamps = stamp_grads(parameters)
         func(tensors, *given, **options)
-        filled = [a is not b or i != j for (a, i), (b, j) in zip(stamps, stamp_grads(parameters))]
-        if any(filled):  # another model's loss, as in a GAN, leaves these gradients alone
+        if has_changed(parameters, stamps):  # another model's loss, as in a GAN, leaves them alone
             self.observed.losses.append(loss.detach() / self._loss_scale)
             if self.observed.needs.unclipped:
                 self.observed.unclipped = self._unscaled(copied_grads(parameters))

@@ -3,6 +3,7 @@
 The unit is the writing of one tensor entry, about a nanosecond on a CPU.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,6 +14,23 @@ _WEIGHTED = {F.linear, F.conv1d, F.conv2d, F.conv3d}
 _PRODUCTS = {torch.matmul, torch.mm, torch.bmm, Tensor.matmul, Tensor.mm, Tensor.__matmul__}
 _RECURRENT = {torch.lstm, torch.gru}
 _HEAVY = {*_WEIGHTED, *_PRODUCTS, *_RECURRENT, F.multi_head_attention_forward}
+
+_CONVOLUTIONS = [function for name, function in vars(F).items() if name.startswith("conv")]
+_OTHER_PRODUCTS = [
+    torch.addmm,
+    torch.baddbmm,
+    torch.einsum,
+    torch.tensordot,
+    Tensor.bmm,
+    F.bilinear,
+]
+_KERNELS = {
+    **dict.fromkeys([F.linear, *_PRODUCTS, *_OTHER_PRODUCTS, Tensor.__rmatmul__], "matmul"),
+    **dict.fromkeys([F.multi_head_attention_forward, F.scaled_dot_product_attention], "matmul"),
+    **dict.fromkeys(_CONVOLUTIONS, "conv"),
+    **dict.fromkeys([*_RECURRENT, torch.rnn_tanh, torch.rnn_relu], "rnn"),
+}
+_PRODUCT_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 
 LAUNCH = 5000  # to start an operation
 PER_ENTRY = 16  # multiplications of a matrix product
@@ -25,11 +43,15 @@ class Work:
         self.frozen = self.trained = 0
         self.has_fast_path = False
         """A module ran that picks other kernels when nobody watches."""
+        self.kernels: set[str] = set()
+        """Those that have run, of the kinds that a flag can make coarse."""
         self.is_constant = True
         """Nothing was computed that has a graph, or might have had one."""
 
     def add(self, func: Any, args: Any, result: Any) -> None:
         heavy = func in _HEAVY and len(args) > 1
+        if func in _KERNELS:
+            self.kernels.add(_KERNELS[func])
         output = result[0] if heavy and isinstance(result, tuple) else result
         if not isinstance(output, Tensor) or output.is_nested:
             return
@@ -49,3 +71,17 @@ class Work:
         steps = output.shape[args[-1] is True] if func in _RECURRENT else 1
         # Four gates, or four projections.
         return 4 * output.numel() * output.shape[-1] // PER_ENTRY + steps * _PER_TIME_STEP * LAUNCH
+
+
+def product_eps(parameters: Sequence[Tensor], kernels: Sequence[str] | None) -> float:
+    """The machine epsilon of a product's factors; zero if they keep their digits.
+
+    Without a closure it is not known which `kernels` run.
+    """
+    backends: Any = torch.backends
+    settings = []
+    for is_cuda in {p.is_cuda for p in parameters if p.dtype == torch.float32}:
+        for name in ["matmul"] if kernels is None else kernels:
+            library = backends.cuda if name == "matmul" else backends.cudnn
+            settings.append(getattr(library if is_cuda else backends.mkldnn, name))
+    return max((_PRODUCT_EPS.get(setting.fp32_precision, 0.0) for setting in settings), default=0.0)

@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 from ..checkpoint.schema import KEY
 from ..curvature.base import Request
 from ..curvature.choice import CurvatureState
+from ..engines.state import RunState
 from ..engines.step import Method, Task
 from ..engines.verdict import STOPPED, StoppingRule
 from ..geometry import check_geometry
@@ -295,16 +296,23 @@ class NewtonOptimizer(PersistentOptimizer):
         return account
 
     def _take_step(self, closure: Closure | None, observed: Observed | None = None) -> Any:
-        run, groups, minimizing = self._run, self.param_groups, self._live.minimizing
-        task = self._task(closure, observed)
+        groups, minimizing = self.param_groups, self._live.minimizing
+        task, before = self._task(closure, observed), self.state.get(KEY)
+        dtypes = " ".join(dict.fromkeys(str(p.dtype) for p in task.parameters))
+        run = self._run.for_dtypes(dtypes)
         limits = minimizing or Minimizing(steps_left=1)
         largest_slope = groups[0].get("tolerance_grad")
         rule = StoppingRule(limits.gtol, not limits.steps_left, largest_slope, limits.tol)
         wants_layers = run.curvature.wants_layers(task.request)
         recording = Recording(not self._options.low_memory, wants_layers, self._takes_prox)
-        store = partial(setattr, self, "_run")
-        loop = Loop(task, rule, recording, partial(self._objective, closure), store)
-        returned = loop.take_step(run)
+        loop = Loop(task, rule, recording, partial(self._objective, closure))
+
+        def store(following: RunState) -> None:
+            calls = following.report.closure_calls if following.report else 0
+            counters = run.counters.after(following.iterations - run.iterations, calls)
+            self._run = replace(following, dtypes=dtypes, counters=counters)
+
+        returned = loop.take_step(run, store, lambda: self.state.get(KEY) is not before)
         if minimizing is not None:
             minimizing.last = loop.end
         return returned

@@ -38,25 +38,30 @@ class Loop:
         rule: StoppingRule,
         recording: Recording,
         new_objective: Callable[[Recording, ClosureTraits], tuple[Objective, Point | None]],
-        store: Callable[[RunState], None],
     ) -> None:
         """`new_objective` may give the last step's, with the point where that ended."""
         self._task, self._rule, self._recording = task, rule, recording
-        self._new_objective, self._store = new_objective, store
+        self._new_objective = new_objective
         self._objective: Objective | None = None
         self.end: tuple[Point, Objective] | None = None
         """Of a full-batch step."""
 
-    def take_step(self, run: RunState) -> Any:
+    def take_step(
+        self, run: RunState, store: Callable[[RunState], None], is_stored: Callable[[], bool]
+    ) -> Any:
         """Returns what the closure's first call returned."""
         while True:
             step = CurrentStep(self._task, run)
             try:
                 with step.full_batch:
                     if (following := self._attempt(step)) is not None:
-                        self._store(following)
+                        store(following)
                     return step.returned
             except BaseException as error:
+                if is_stored():  # Ctrl-C can come at any moment
+                    raise
+                if step.undo is not None:
+                    step.undo()
                 if (objective := self._objective) is not None:
                     objective.abort()
                 if objective is None or not isinstance(error, TraitsChanged):
@@ -80,6 +85,9 @@ class Loop:
             if start and (ended := verdict.before_step(self._rule, step)):
                 # What the engines know is of an objective that has changed unseen.
                 stale = not step.context.continued and self._task.closure is not None
+                if ended.misled:
+                    step.record("second opinion", ended.outcome)
+                    stale = True
                 return self._finish(step, start, ended, None if stale else engines, idle=True)
             outcome = engines.run()
             if isinstance(outcome, OnBatch):
@@ -146,7 +154,7 @@ class Loop:
             step.context.curvatures.finish(),
             objective.traits,
             judged.history,
-            None if unseen else Fingerprint.of(end),
+            None if unseen else Fingerprint.of(end, objective.rates),
             judged.rest,
             engines.states if engines else {},
             engines.choice if engines else Choice(),

@@ -124,6 +124,10 @@ class PersistentOptimizer(Optimizer):
     def _run(self, run: RunState) -> None:
         self.state[KEY] = plain = schema.write_run(run)
         self._live.written = run, list(plain.values())
+        if run.counters.func_evals or run.counters.n_iter:  # where LBFGS has them
+            first = next(p for group in self.param_groups for p in group["params"])
+            counters = {"n_iter": run.counters.n_iter, "func_evals": run.counters.func_evals}
+            self.state.setdefault(first, {}).update(counters)
 
     @property
     def _name(self) -> str:

@@ -19,7 +19,7 @@ from helpers import (
 )
 from torch import nn
 
-from torch_regnewton import CubicNewton, RegNewton
+from torch_regnewton import CubicNewton, RegNewton, RegNewtonWarning
 
 X, y = classification(rows=480)
 
@@ -98,7 +98,10 @@ def test_dropout_gets_newton_steps_until_its_noise_is_all_that_is_left():
 @pytest.mark.parametrize("repeats", [2, 8])
 def test_a_few_steps_on_each_batch_fit_only_the_first_few(repeats):
     model = network()
-    letters = kinds(RegNewton(model.parameters()), lambda t: loss(model, batch(t // repeats)), 40)
+    with pytest.warns(RegNewtonWarning, match="minibatch=False"):
+        letters = kinds(
+            RegNewton(model.parameters()), lambda t: loss(model, batch(t // repeats)), 40
+        )
     assert set(letters[max(repeats, 6) :]) == {"m"}
 
 
@@ -146,6 +149,7 @@ def test_the_first_step_leaves_a_saddle():
     assert x[1] != 0
 
 
+@pytest.mark.filterwarnings("ignore:The loss changes every few steps")
 @pytest.mark.parametrize("repeats", [1, 4])
 def test_newton_steps_that_fitted_the_first_batch_are_undone(repeats):
     model = linear()

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...linalg.memory import is_out_of_memory
 from ...linalg.operator import identity, random_signs
 from ...objective.backward import add_all, vector_jacobian
-from ...objective.call import is_out_of_memory
 from ...objective.torch_compat import quiet_vmap
 from .census import Census
 from .jacobian import Jacobian, Piece, Weight

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...linalg.memory import raise_if_out_of_memory
 from ...objective.graph import kind
 from ...objective.objective import Objective
 from ...objective.point import Point
@@ -19,6 +20,7 @@ from .squares import Squares
 from .subspace import Subspace
 from .system import ParameterSystem, ResidualSystem, System
 
+_ROUNDINGS = 1000  # that a long sum may amount to
 _FORGETTING = 0.5  # of a column's largest norm, for each iteration
 
 
@@ -42,6 +44,7 @@ def _on_all_ranks(objective: Objective, point: Point) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
+        raise_if_out_of_memory(error)
         cause = (error.cause if isinstance(error, Unsupported) else str(error)).partition("\n")[0]
     if not objective.ranks.all(cause is None, point.x):
         raise NotSquares((cause or "the loss is no sum of squares on another rank").rstrip("."))
@@ -98,6 +101,16 @@ class Linearization:
         self.scales = sizes = self._column_sizes(scales)
         self._norm = torch.ones_like(x) if sizes is None else sizes.where(sizes > 0, sizes.max())
         return True
+
+    @property
+    def has_faint_columns(self) -> bool:
+        """No larger than the rounding error of the largest."""
+        if self.scales is None:
+            return False
+        return bool(self._norm.min() < (_ROUNDINGS * self.point.eps) ** 2 * self._norm.max())
+
+    def hold_back(self, entries: Tensor) -> None:
+        self._norm = self._norm.where(~entries, self._norm.max())
 
     def length(self, step: Tensor) -> float:
         return float((step * self._norm) @ step) ** 0.5

@@ -12,6 +12,7 @@ from ...glm.hessian import Hessian
 from ...glm.preconditioners import Preconditioners
 from ...glm.restricted import Restricted
 from ...glm.sampling import Sample
+from ...linalg.memory import raise_if_out_of_memory
 from ...linalg.operator import InnerProduct, Operator
 from ...linalg.restricted import restricted_solver
 from ...objective.backward import vector_jacobian
@@ -60,7 +61,8 @@ class LinearCurvature(ClosureCurvature):
         try:
             wide = torch.promote_types(layer.dtype(skipped), torch.float32)
             fit = layer.probes.fit(point.backward, wide, memory, trusted)
-        except RuntimeError:  # the generic path meets the same failure, and explains it
+        except RuntimeError as error:  # the generic path meets the same failure, and explains it
+            raise_if_out_of_memory(error)
             fit = None
         if not ranks.all(fit is not None, point.x) or fit is None:
             coupled = not memory.coupled and 1 < layer.packing.outputs <= MAX_COUPLED

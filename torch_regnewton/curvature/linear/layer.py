@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import Metric
-from ...glm.design import Blocks, Design, SparseBlocks
+from ...glm.design import FAR, Blocks, Design, SparseBlocks, spread_rows, typical_entries
 from ...objective.layers import LayerCall, Wiring
 from ...objective.objective import Objective
 from .rows import Probes
@@ -112,12 +112,18 @@ class StandardizedMetric(Metric):
 class Layer:
     """A function of X alone, so it lasts while X does, and a resumed run rebuilds it exactly."""
 
-    def __init__(self, objective: Objective, calls: list[LayerCall], like: Tensor) -> None:
+    def __init__(
+        self, objective: Objective, calls: list[LayerCall], idle: Tensor, like: Tensor
+    ) -> None:
+        """The `idle` rows are far out and have no effect, so a usual row takes their place."""
         chunks, ranks = [call.inputs for call in calls], objective.ranks
+        self._idle = idle
         self._wiring, self._witness = calls[0].wiring, _witness_of(chunks)
         self._shapes = [chunk.shape for chunk in chunks]
         self.packing = packing = Packing(self._wiring, objective.trainable[self._wiring.weight])
         X, dense = _joined(chunks), chunks[0].layout == torch.strided
+        if len(idle):
+            X = X.index_put((idle,), X[_first_other(idle, len(X))])
         self.probes = Probes(X.shape[0], packing.outputs, objective.trainable, calls[0].output)
         is_large = ranks.mean_of(X.shape.numel(), like) >= _MIN_CHEAP_SIZE
         fast = is_large and dense and packing.outputs >= 8 and X.shape[1] >= 64
@@ -144,9 +150,11 @@ class Layer:
     @classmethod
     def of(cls, objective: Objective, calls: list[LayerCall], like: Tensor) -> "Layer":
         layer = objective.cache.pop("layer", None)
-        if not objective.ranks.all(layer is not None and layer._matches(calls), like):
+        idle = _idle_far_rows(calls)
+        fits = layer is not None and layer._matches(calls) and layer._idle.tolist() == idle.tolist()
+        if not objective.ranks.all(fits, like):
             del layer  # free the old copy before making the new one
-            layer = cls(objective, calls, like)
+            layer = cls(objective, calls, idle, like)
         objective.cache["layer"] = layer
         return layer
 
@@ -187,6 +195,24 @@ def _joined(chunks: Sequence[Tensor]) -> Tensor:
     if len(chunks) == 1:
         return chunks[0]
     return torch.cat([c if c.layout == torch.strided else c.to_sparse_coo() for c in chunks])
+
+
+def _idle_far_rows(calls: list[LayerCall]) -> Tensor:
+    """Padding may hold anything, and would then set the scale of every norm."""
+    slopes = [call.slope.reshape(len(call.inputs), -1) for call in calls if call.slope is not None]
+    is_idle = ~_joined([slope.detach().any(1) for slope in slopes])
+    if calls[0].inputs.layout != torch.strided or not len(idle := is_idle.nonzero()[:, 0]):
+        return is_idle.new_empty(0, dtype=torch.long)
+    X, live = _joined([call.inputs for call in calls]), (~is_idle).nonzero()[:, 0]
+    if not len(live):
+        return live
+    centre, spread = typical_entries(X[live[spread_rows(len(live), 64, X.device)]])
+    return idle[((X[idle] - centre).abs() > FAR * spread).any(1)]
+
+
+def _first_other(numbers: Tensor, count: int) -> int:
+    taken = set(numbers.tolist())
+    return next(number for number in range(count) if number not in taken)
 
 
 def _witness_of(chunks: Sequence[Tensor]) -> Tensor:

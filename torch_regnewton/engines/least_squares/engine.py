@@ -14,7 +14,7 @@ from ...iteration.adaptive import SearchState
 from ...iteration.context import Outcome
 from ...iteration.learning_rate import has_lr, scale_by_lr
 from ...iteration.model import MAX_AUTO_DENSE_SIZE
-from ...objective.call import is_out_of_memory
+from ...linalg.memory import is_out_of_memory
 from ...objective.caller import Recording
 from ...search import bold
 from ...subproblem.damping import H_for_damping
@@ -63,6 +63,7 @@ class LeastSquares(Engine[SquaresState]):
     State = SquaresState
     _model: Linearization | None = None
     _spent = 0.0
+    _shortage: str | None = None
 
     def recording(self, usual: Recording) -> Recording | None:
         turn = self.step.run.choice.turns.get(self.name)
@@ -75,7 +76,7 @@ class LeastSquares(Engine[SquaresState]):
             return reason
         if self.state.cost is None:
             self._rule_out_on_failure(self._first_look)
-        return self.state.ruled_out
+        return self.state.ruled_out or self._shortage
 
     def terms(self) -> Terms | None:
         if (cost := self.state.cost) is None:
@@ -89,7 +90,9 @@ class LeastSquares(Engine[SquaresState]):
     def run(self) -> Moved | Declined:
         self.step.use_tape()
         result = self._rule_out_on_failure(self._iteration)
-        return result or Declined(self.state.ruled_out or "its last steps gained nothing")
+        return result or Declined(
+            self.state.ruled_out or self._shortage or "its last steps gained nothing"
+        )
 
     @property
     def _is_asked_for(self) -> bool:
@@ -129,7 +132,7 @@ class LeastSquares(Engine[SquaresState]):
         except (RuntimeError, MemoryError) as error:
             if objective.ranks.group is not None or not is_out_of_memory(error):
                 raise
-            self.state = SquaresState("its matrices did not fit in memory. Use fewer rows")
+            self._shortage = "its matrices did not fit in memory at its last turn. Use fewer rows"
         return None
 
     def _linearized(self) -> Linearization:
@@ -148,6 +151,16 @@ class LeastSquares(Engine[SquaresState]):
         if favoured and objective.traits.custom_functions:
             HessianCurvature(objective, point).audit_gradient()
 
+    def _cancelling(self) -> Tensor:
+        """Such a column of J is rounding error, and its own scale would send its entry far out."""
+        objective, curvatures = self.step.objective, self.step.context.curvatures
+        known, point = curvatures.state.cancels, self.step.point
+        if known is not None and known.shape == point.x.shape:
+            return known
+        return curvatures.cancelling(
+            HessianCurvature(objective, objective.with_graph(point)), False
+        )
+
     def _iteration(self) -> Moved | None:
         step, objective, state = self.step, self.step.objective, self.state
         model, self._model = self._model or self._linearized(), None
@@ -155,6 +168,8 @@ class LeastSquares(Engine[SquaresState]):
             if self._is_asked_for:
                 raise NotSquares("the Jacobian has failed its check")
             return None
+        if model.has_faint_columns:
+            model.hold_back(self._cancelling())
         state = replace(state, plan=model.plan, scales=model.scales, cost=model.form.cost)
         H = step.H_to_try(state.H) or H_to_start(model, state.damping)
         search = step.adaptive.given_search or bold

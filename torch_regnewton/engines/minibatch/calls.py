@@ -13,7 +13,14 @@ from ...objective.autocast import AmbientAutocast
 from ...objective.backward import Tensors
 from ...objective.call import has_graph, is_number
 from ...objective.capture import Closure, Interceptor, as_scalar, reaches, weighted
-from ...objective.grads import clear_grads, copied_grads
+from ...objective.grads import (
+    Stamps,
+    clear_grads,
+    copied_grads,
+    has_changed,
+    stamp_grads,
+    was_cleared,
+)
 from ...objective.ranks import Ranks
 from ...objective.replay import Replay
 from ...objective.replicas import is_known_to_all
@@ -59,7 +66,7 @@ class BatchCalls:
             if first:
                 stack.enter_context(self.ranks.discovering(self.parameters))
             if replay is not None and first:
-                stack.callback(replay.end_first_call, compare=False)
+                stack.callback(self._end_first_call, replay)
                 stack.enter_context(replay.watching_modules())
                 stack.enter_context(Interceptor(replay.handlers()))
             elif replay is not None:
@@ -76,24 +83,33 @@ class BatchCalls:
         self.returned = value if first else self.returned
         return result
 
+    def _end_first_call(self, replay: Replay) -> None:
+        replay.end_first_call(compare=False)
+        if self.ranks.group is None:
+            replay.leave(replay.doubtful_streams(self.traits.own_streams))
+
     def _run(self) -> tuple[Any, Pass]:
         parameters, traits = self.parameters, self.traits
         losses: list[Tensor] = []
         unclipped: Tensors | None = None
+        stamps: Stamps = []
 
         @never_compiled
         def backward(
             func: Any, tensors: Any, weights: Any = None, *args: Any, **options: Any
         ) -> None:
-            nonlocal unclipped
+            nonlocal unclipped, stamps
             given = [] if weights is None and not args else [weights, *args]
             if traits.own_gradient or not reaches(options.get("inputs"), parameters):
                 return func(tensors, *given, **options)
-            losses.extend(as_scalar(*pair).detach() for pair in weighted(tensors, weights, options))
-            # A trial must not add to other optimizers' gradients. Reentrant checkpoints insist.
-            func(
-                tensors, *given, **options | ({} if traits.differenced else {"inputs": parameters})
-            )
+            terms = [as_scalar(*pair).detach() for pair in weighted(tensors, weights, options)]
+            is_cleared = bool(losses) and was_cleared(parameters, stamps)
+            before = stamp_grads(parameters)
+            func(tensors, *given, **options)
+            if not has_changed(parameters, before):  # as by an inner optimizer's loss
+                return
+            losses[:] = [*([] if is_cleared else losses), *terms]
+            stamps = stamp_grads(parameters)
             if self._replay is not None:
                 unclipped = copied_grads(parameters)
 
@@ -102,7 +118,7 @@ class BatchCalls:
         with torch.enable_grad(), BACKWARD.to(backward):
             value = self._closure()
             if not losses and has_graph(value) and all(p.grad is None for p in parameters):
-                as_scalar(value, None).backward()
+                as_scalar(value, None).backward(inputs=None if traits.differenced else parameters)
         gradients = [p.grad for p in parameters]
         if not losses and any(part is not None for part in gradients):
             number = value if is_number(value) else math.nan

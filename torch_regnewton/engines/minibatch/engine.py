@@ -15,6 +15,7 @@ from ...monitor import messages
 from ...monitor.report import StepReport
 from ...objective.autocast import AmbientAutocast
 from ...objective.caller import Recording
+from ...objective.layout import Layout
 from ...subproblem.damping import H_for_length
 from ..protocol import Engine, Moved, OnBatch, Stateless
 from .calls import BatchCalls
@@ -72,7 +73,8 @@ class Minibatch(Engine[BatchesState]):
             return "the objective is known to be the same at each step"
         step.is_untested = self.state.evidence.fallback is None
         evidence = self.state.evidence.at_step(step.number)
-        evidence, step.point = evidence.after(step.objective, step.point, step.context.loss_jump)
+        jump, continued = step.context.loss_jump, step.context.continued
+        evidence, step.point = evidence.after(step.objective, step.point, jump, continued)
         if evidence.is_a_pattern:
             self.state = replace(self.state, evidence=evidence)
             return None
@@ -86,6 +88,8 @@ class Minibatch(Engine[BatchesState]):
             step.full_batch.close()
             step.objective.abort()  # the batch's own first call draws and counts again
             step.objective.layout.write(step.point.x)
+        everything = Layout(task.parameters, widen=False)
+        step.undo = partial(everything.write, everything.read())
         batches = self.state.minibatch or MinibatchState()
         self.reason = _TOLD if task.minibatch else _WATCHED if task.closure is None else _GUESSED
         if task.closure is None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...iteration.precision import loss_noise
+from ...monitor import messages
 from ...objective.objective import Objective
 from ...objective.point import Point
 
@@ -60,7 +61,7 @@ class BatchEvidence:
         return replace(self, step=number, unchanged=self.unchanged + idle)
 
     def after(
-        self, objective: Objective, point: Point, loss_jump: float | None
+        self, objective: Objective, point: Point, loss_jump: float | None, continued: bool
     ) -> tuple["BatchEvidence", Point]:
         """Add what a Newton step finds. The point is an earlier one if steps are to be undone."""
         seen = replace(self, largest_gradient=max(self.largest_gradient, point.gradient_size))
@@ -68,17 +69,18 @@ class BatchEvidence:
         if self.gradient is None or self.fallback is None or not comparable:
             return seen._starting_at(point), point
         jump = point.gradient - self.gradient
-        if _is_negligible(jump, point, loss_jump, seen.largest_gradient):
+        if continued or _is_negligible(jump, point, loss_jump, seen.largest_gradient):
             seen = replace(seen, unchanged=self.unchanged + 1)
         else:
             objective.check_repeatable(point)
             # After so many steps on one objective the script wants its minimum, harmful or not.
-            strikes, earlier = (
-                (0, point) if self.unchanged >= _PATIENCE else self._harm(objective, point)
-            )
+            is_fit = self.unchanged >= _PATIENCE
+            strikes, earlier = (0, point) if is_fit else self._harm(objective, point)
             erratic, steady = self.erratic + strikes, 0 if strikes else self.steady + 1
             seen = replace(seen, erratic=erratic, steady=steady, unchanged=0)._starting_at(point)
             if seen.is_a_pattern:
+                if self.unchanged:
+                    objective.warn_once(messages.MAY_BE_BATCHES)
                 undo = loss_jump is not None and earlier.loss < point.loss  # None: the user moved x
                 return BatchEvidence(erratic=erratic), earlier if undo else point
         if max(seen.unchanged, seen.steady) >= _PATIENCE and seen.erratic:

@@ -10,7 +10,6 @@ from torch.linalg import vector_norm
 from ...monitor.report import StepReport
 from ...objective.call import is_numerical
 from ...objective.caller import Group
-from ...objective.layout import Layout
 from ...subproblem.damping import bounded
 from .calls import BatchCalls
 from .evidence import BatchEvidence
@@ -48,13 +47,7 @@ def closure_step(
         if state.departure is None or calls.count > 1 or not is_numerical(error):
             raise
     # The last step was not checked, so it may have left the loss's domain.
-    everything = Layout(calls.parameters, widen=False)
-    found_at = everything.read()
-    try:
-        return _step(calls, groups, state.taken_back(groups), evidence)
-    except BaseException:
-        everything.write(found_at)
-        raise
+    return _step(calls, groups, state.taken_back(groups), evidence)
 
 
 def _step(
@@ -75,16 +68,12 @@ def _step(
         if not step.grad_norm:
             return state, evidence, step.report(found, 0.0, 0.0)
         stiffness, departure = step.averages.stiffness(step.grad_norm), None
-        try:
-            if measures:
-                report, left = _checked_move(calls, positions, step, stiffness, found)
-            else:
-                length = float(vector_norm(step.move(stiffness).vector))
-                report = step.report(found, stiffness, length)
-                departure = Departure(step.stacks.keys, start.x, found["loss"])
-        except BaseException:
-            step.stacks.layout.write(start.x)
-            raise
+        if measures:
+            report, left = _checked_move(calls, positions, step, stiffness, found)
+        else:
+            length = float(vector_norm(step.move(stiffness).vector))
+            report = step.report(found, stiffness, length)
+            departure = Departure(step.stacks.keys, start.x, found["loss"])
     evidence = evidence and evidence.on_batches(jump, found, left)
     return MinibatchState(step.averages, step.moments, departure), evidence, report
 
