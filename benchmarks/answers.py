@@ -9,6 +9,7 @@ from multiprocessing import get_context
 
 import torch
 from harness.race import print_machine, print_table
+from problems.dirty import DIRT, DirtyFit
 from problems.regressions import Regression
 
 ACCURACY = {torch.float32: 1e-4, torch.float64: 1e-8}
@@ -45,6 +46,22 @@ def judge(case, max_steps=1000):
     return Result(case, reports[-1].status, excess, len(reports), products)
 
 
+def judge_dirty(case):
+    """Whether it is right, and whether it says "converged"."""
+    with warnings.catch_warnings(action="ignore"):
+        *parameters, report = case.fit()
+    excess = case.objective(*parameters) / case.least() - 1
+    if not (is_right := excess <= case.accuracy):
+        print(case, report.status, f"{excess:.1e}", flush=True)
+    return case.dirt, is_right, report.converged
+
+
+def dirty_summary(label, results):
+    right = [converged for _, is_right, converged in results if is_right]
+    false = sum(converged and not is_right for _, is_right, converged in results)
+    return [label, len(results), len(right), sum(right), false]
+
+
 def summary(label, results):
     def median(name):
         return sorted(getattr(result, name) for result in results)[len(results) // 2]
@@ -59,6 +76,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=600)
+    parser.add_argument("--dirty", type=int, default=300, help="how many fits on dirty data")
     arguments = parser.parse_args()
     print_machine()
     groups, started = defaultdict(list), time.perf_counter()
@@ -68,10 +86,14 @@ def main():
             groups[result.case.optimizer].append(result)
             if not result.right or result.status != "converged":
                 print(result, flush=True)
+        dirty_seeds = range(arguments.first, arguments.first + arguments.dirty)
+        dirty = pool.map(judge_dirty, map(DirtyFit.draw, dirty_seeds), chunksize=4)
     everything = [result for results in groups.values() for result in results]
     header = ["fits", "right", 'right and "converged"', 'false "converged"', "steps", "products"]
     rows = [summary(name, groups[name]) for name in sorted(groups)]
-    print_table(["optimizer", *header], [*rows, summary("all", everything)])
+    print_table(["optimizer", *header], [*rows, summary("all", everything)] if rows else [])
+    rows = [dirty_summary(dirt, [each for each in dirty if each[0] == dirt]) for dirt in DIRT]
+    print_table(["data", *header[:4]], [*rows, dirty_summary("all", dirty)])
     print(f"{time.perf_counter() - started:.0f} seconds")
 
 

@@ -15,6 +15,7 @@ from helpers import (
     cross_entropy,
     linear,
     network,
+    objective_for,
     take_steps,
     through_a_file,
 )
@@ -210,15 +211,16 @@ def test_a_float64_array_is_fitted_on_any_device(device):
     torch.testing.assert_close(here.weight.double(), there.weight, atol=0.01, rtol=0)
 
 
-def test_a_flag_for_convolutions_leaves_a_model_without_them_alone(monkeypatch):
-    def fit():
-        model, X, y = problem("cpu")
-        weight = nn.Parameter(model.weight.detach()[None])
-        optimizer = rn.RegNewton([weight])
-        return take_steps(
-            optimizer, lambda: (X @ weight[0].T - 1).relu().sub(X[:, :3]).abs().mean(), 60
-        )[-1]
-
-    usual = fit()
-    monkeypatch.setattr(torch.backends.mkldnn.conv, "fp32_precision", "tf32")
-    assert (fit().status, usual.status) == ("stalled", "stalled")
+@pytest.mark.parametrize("convolves", [False, True])
+def test_a_flag_for_convolutions_loosens_tolerances_only_where_one_runs(convolves, request):
+    conv, usual = torch.backends.mkldnn.conv, torch.backends.mkldnn.conv.fp32_precision
+    request.addfinalizer(lambda: setattr(conv, "fp32_precision", usual))
+    conv.fp32_precision, weight, signal = (
+        "tf32",
+        nn.Parameter(torch.ones(1, 2, 3)),
+        torch.ones(2, 3),
+    )
+    apply = F.conv1d if convolves else torch.mul
+    objective = objective_for(lambda: apply(signal, weight).square().sum(), [weight])
+    objective.start()
+    assert objective.product_eps == convolves * 2**-10
