@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from helpers import classification, cross_entropy, flat, linear, network, take_steps, variable
 from scipy import sparse
 from sklearn import linear_model as sk
+from sklearn.datasets import load_iris
 from torch import nn
 
 import torch_regnewton as rn
@@ -113,6 +114,39 @@ def test_a_saturated_start_gets_out(method, squash):
     assert squash(x).item() == pytest.approx(0.3, abs=1e-3)
 
 
+@pytest.mark.parametrize("dtype", [F32, torch.float64])
+@pytest.mark.parametrize(
+    ("squash", "start"),
+    [(torch.sigmoid, 30), (torch.sigmoid, -200), (torch.relu, -2), (lambda z: z.clamp(0, 1), 3)],
+)
+def test_one_saturated_parameter_gets_out(dtype, squash, start):
+    t, p = torch.linspace(0, 1, 50, dtype=dtype), variable([5.0, start], dtype)
+    rn.RegNewton([p]).minimize(lambda: (p[0] * t + squash(p[1]) - 3 * t - 0.5).square().mean() + 1)
+    assert squash(p[1]).item() == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_level_start_at_zero_gets_out(method):
+    x = variable([0.0])
+    assert method([x]).minimize(lambda: (x.clamp(0.1, 5) - 0.3).square().sum()).converged
+    assert x.item() == pytest.approx(0.3)
+
+
+def test_a_level_start_without_a_way_down_in_sight_says_so():
+    optimizer = rn.RegNewton([x := variable([0.0, 0.0])])
+
+    def loss():
+        return ((x[0] - x[1] - 1).relu() - 1).square() + (x.sum() - 5).relu()
+
+    with pytest.warns(rn.RegNewtonWarning, match="no slope") as caught:
+        reports = take_steps(optimizer, loss, 3)
+    assert len(caught) == 1 and {report.status for report in reports} == {"stalled"}
+
+
+def test_a_loss_that_is_the_same_everywhere_has_converged():
+    x = variable([1.0, 0.0])
+    assert rn.RegNewton([x]).minimize(lambda: (0 * x).sum() + 1).converged
+
+
 def test_a_bias_before_batch_norm_does_not_run_off_in_a_sum_of_squares(method):
     model, target = nn.Sequential(nn.Linear(6, 1), nn.BatchNorm1d(1)), X.sum(1) + torch.randn(120)
     report = method(model.parameters()).minimize(lambda: F.mse_loss(model(X)[:, 0], target))
@@ -129,6 +163,34 @@ def test_an_unbeaten_player_is_named(dtype):
     with pytest.warns(rn.RegNewtonWarning, match=r"run off in ratings at .*\[0") as caught:
         take_steps(optimizer, lambda: -F.logsigmoid(ratings[winner] - ratings[loser]).mean(), 60)
     assert len(caught) == 1 and ratings.abs().max() < 100
+
+
+def separable(kind):
+    if kind == "iris":
+        return tuple(map(torch.tensor, load_iris(return_X_y=True)))
+    if kind == "all rows":
+        return X, X[:, :3].argmax(1)
+    flagged = (y == 2) & (torch.arange(len(y)) < 20)
+    return torch.cat([X, flagged[:, None]], 1), y
+
+
+@pytest.mark.parametrize("dtype", [F32, torch.float64])
+@pytest.mark.parametrize("kind", ["all rows", "a rare flag", "iris"])
+def test_separable_classes_get_one_warning(kind, dtype):
+    features, labels = separable(kind)
+    model = linear(features.shape[1], dtype=dtype)
+    with pytest.warns(rn.RegNewtonWarning, match="run off in .*weight") as caught:
+        rn.RegNewton(model.named_parameters()).minimize(
+            cross_entropy(model, features.to(dtype), labels)
+        )
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("kind", ["all rows", "a rare flag"])
+def test_so_they_do_from_an_estimator_without_a_penalty(kind):
+    with pytest.warns(rn.RegNewtonWarning, match="run off in the weights of the columns"):
+        LogisticRegression(C=np.inf).fit(*separable(kind))
+    assert LogisticRegression(C=np.inf).fit(X, y).score(X, y) < 1  # and here it is silent
 
 
 def test_a_hinge_that_reaches_zero_has_a_minimum():

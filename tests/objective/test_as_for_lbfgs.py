@@ -1,8 +1,10 @@
 """A closure means what it means to torch's LBFGS, which is the reference here."""
 
+import contextlib
 import random
 import sys
 import threading
+import warnings
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from helpers import (
     closure_for,
     cross_entropy,
     flat,
+    gradient_norm,
     linear,
     network,
     saved_run,
@@ -34,14 +37,19 @@ def lbfgs(parameters):
 
 
 @pytest.mark.parametrize("options", [{}, {"tuned": False}, {"low_memory": True}], ids=str)
-@pytest.mark.parametrize("set_to_none", [True, False])
-def test_a_backward_that_is_cleared_does_not_count(options, set_to_none):
+@pytest.mark.parametrize(
+    "clear",
+    [lambda p: setattr(p, "grad", None), lambda p: p.grad.zero_(), lambda p: p.grad.data.zero_()],
+    ids=["none", "zero", "data"],
+)
+def test_a_backward_that_is_cleared_does_not_count(options, clear):
     def fit(kind):
         optimizer = kind((model := linear()).parameters())
 
         def closure():
             cross_entropy(model, X[:20], 2 - y[:20])().backward()
-            optimizer.zero_grad(set_to_none)
+            for p in model.parameters():
+                clear(p)
             loss = cross_entropy(model, X, y)() + 0.01 * flat_square(model)
             loss.backward()
             return loss
@@ -56,6 +64,73 @@ def test_a_backward_that_is_cleared_does_not_count(options, set_to_none):
 
 def flat_square(model):
     return sum(p.square().sum() for p in model.parameters())
+
+
+def test_a_gradient_of_zero_that_is_only_read_has_not_been_cleared():
+    optimizer = RegNewton([x := variable([0.0])], curvature="hessian")
+
+    def closure():
+        (3 + x.square()).sum().backward()
+        x.grad.data.norm()
+        (x - 2).square().sum().backward()
+
+    optimizer.step(closure)
+    assert optimizer.report.start_loss == 7
+
+
+def test_an_edit_between_two_terms_gets_a_warning():
+    optimizer = RegNewton((model := linear()).parameters())
+
+    def closure():
+        (len(X) * cross_entropy(model, X, y)()).backward()
+        for p in model.parameters():
+            p.grad /= len(X)
+        flat_square(model).backward()
+
+    with pytest.warns(RegNewtonWarning, match="changes .grad") as caught:
+        optimizer.minimize(closure)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("ignore:Using backward")
+def test_a_grad_with_a_graph_can_be_penalized():
+    """The objective is (x − 1)² + (2(x − 1))² + 5x², whose minimum is at a half."""
+    optimizer = RegNewton([x := variable([3.0])])
+
+    def closure():
+        optimizer.zero_grad()
+        (x - 1).square().sum().backward(create_graph=True)
+        (x.grad.square() + 5 * x.square()).sum().backward()
+
+    assert optimizer.minimize(closure).converged and x.item() == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_detached_weights_lead_to_their_fixed_point_or_to_one_warning(seed, dtype):
+    """Reweighted least squares, whose end is the minimum of Cauchy's loss."""
+    torch.manual_seed(seed)
+    rows = X.to(dtype)
+    target = rows.sum(1) + 10 * (torch.arange(len(X)) < 6) + torch.randn(len(X))
+    optimizer = RegNewton([w := variable(torch.zeros(6), dtype)])
+
+    def closure():
+        squares = (rows @ w - target).square()
+        return (squares / (4 + squares.detach())).mean()
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        take_steps(optimizer, closure, 30)
+    slope = gradient_norm(lambda: (4 + (rows @ w - target).square()).log().mean(), [w])
+    assert [("detached" in str(each.message)) for each in caught] == [True] * (slope > 1e-4)
+
+
+def test_the_hooks_of_other_tensors_run_once_for_each_backward():
+    optimizer, weights = RegNewton([x := variable([2.0])]), variable([1.0])
+    before, after = [], []
+    weights.register_hook(before.append)
+    weights.register_post_accumulate_grad_hook(after.append)
+    reports = take_steps(optimizer, closure_for(optimizer, lambda: (weights * x).cosh().sum()), 3)
+    assert len(before) == len(after) == sum(report.closure_calls for report in reports)
 
 
 def test_on_batches_it_is_not_reported():
@@ -199,6 +274,10 @@ def test_a_run_goes_on_in_another_dtype(engine, dtypes):
         lambda saved: saved_run(saved).update(history=3),
         lambda saved: saved_run(saved)["history"].update(largest_loss="1"),
         lambda saved: saved_run(saved)["curvature"]["secant"]["pairs"].update(vectors=None),
+        lambda saved: saved_run(saved)["curvature"]["secant"]["pairs"]["coupling"].resize_(1, 1),
+        lambda saved: saved_run(saved)["curvature"]["secant"]["start"]["diagonal"].fill_(torch.nan),
+        lambda saved: saved_run(saved)["curvature"].pop("secant"),
+        lambda saved: saved["param_groups"][0].update(lr="fast"),
     ],
 )
 def test_a_damaged_state_is_refused_and_changes_nothing(damage):
@@ -267,3 +346,27 @@ def test_frozen_attention_keeps_its_fused_kernel():
     with Kernels():
         reports = take_steps(RegNewton(model.parameters(), curvature="hessian"), closure, 3)
     assert sum(fused) == sum(report.closure_calls for report in reports)
+
+
+@pytest.mark.parametrize("watched", [False, True])
+@pytest.mark.parametrize("normalized", [False, True])
+def test_on_batches_a_normalized_loss_trains_as_with_adam(watched, normalized):
+    def error(make):
+        model = network(features=2, classes=1)
+        optimizer = make(model.parameters())
+        uses_watch = watched and isinstance(optimizer, RegNewton)
+        with optimizer.watch() if uses_watch else contextlib.nullcontext():
+            for rows in torch.randn(200, 128, 2, dtype=F64):
+
+                def loss(rows=rows):
+                    squares = F.mse_loss(model(rows)[:, 0], rows.prod(1))
+                    return squares / squares.detach() if normalized else squares
+
+                closure = closure_for(optimizer, loss)
+                (closure(), optimizer.step()) if uses_watch else optimizer.step(closure)
+        return F.mse_loss(model(X[:, :2])[:, 0], X[:, :2].prod(1)).sqrt(), optimizer
+
+    ours, optimizer = error(lambda parameters: RegNewton(parameters, minibatch=True))
+    assert ours < 2 * error(lambda parameters: torch.optim.Adam(parameters, 0.02))[0]
+    averages = saved_run(optimizer.state_dict())["engines"]["minibatch"]["minibatch"]["averages"]
+    assert (averages["promises"]["stretch"] is not None) == normalized

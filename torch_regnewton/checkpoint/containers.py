@@ -1,6 +1,7 @@
 """Put a run into torch's state dicts and pickles, and take it out again."""
 
 import copy
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..engines.state import RunState
 from ..linalg.operator import precise_dtype
+from ..objective.call import is_number
 from ..prox import describe_prox, restore_prox
 from . import format1, format2
 from .schema import FORMAT_VERSION, KEY, Plain, Record, read, read_run, write, write_run
@@ -28,7 +30,8 @@ def pack(saved: Plain, run: RunState, optimizer: str, groups: Groups) -> Plain:
     trained = [key for key, p in zip(keys, parameters) if p.requires_grad] or keys[:1]
     state: dict[Any, Any] = {key: {} for key in trained} | saved["state"]
     state = {key: copy.copy(entry) for key, entry in state.items() if key != KEY}
-    own = _compacted(write_run(run)) | header
+    own = _compacted(write_run(run))
+    own |= {**header, "outline": _outline(own)}
     state |= {trained[0]: {**state[trained[0]], KEY: (own,)}} if trained else {KEY: own}
     for group in saved["param_groups"]:
         group["prox"] = describe_prox(group["prox"])
@@ -65,9 +68,16 @@ def _unpack(saved: Plain, optimizer: str, method_state: type[Any], groups: Group
             f"This state_dict is for parameters of shapes {shapes}, by group, but the optimizer "
             f"has {_shapes(groups)}. Build it on the same model, with the same groups."
         )
+    outline = state.pop("outline", None)
+    is_whole = outline is None or outline == _outline(state)
     state = format2.migrate_run(state, optimizer) if version == 2 else state
     device = next((p.device for group in groups for p in group["params"]), torch.device("cpu"))
     run = read_run(_mapped(state, lambda tensor: _copy_on(device, tensor)), method_state)
+    if not is_whole:
+        raise TypeError("a part is missing, has another shape, or holds NaN")
+    numbers = (old[key] for old in saved["param_groups"] for key in ("lr", "weight_decay"))
+    if not all(map(is_number, numbers)):
+        raise TypeError("lr or weight_decay is no number")
     restored = [
         {**current, **old, "prox": old["prox"] and restore_prox(old["prox"], current["prox"])}
         for old, current in zip(saved["param_groups"], groups)
@@ -138,6 +148,21 @@ def _checked_version(version: Any, container: str) -> int:
 
 def _shapes(groups: Groups) -> list[list[list[int]]]:
     return [[list(p.shape) for p in group["params"]] for group in groups]
+
+
+def _outline(run: Plain) -> int:
+    """A checksum of all but the values, which frameworks may move and cast."""
+    return zlib.crc32(repr(_structure(run)).encode())
+
+
+def _structure(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return list(value.shape), bool(value.isnan().any())
+    if isinstance(value, dict):
+        return sorted((str(key), _structure(item)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return [*map(_structure, value)]
+    return isinstance(value, str), value is None
 
 
 def _compacted(plain: Plain) -> Plain:

@@ -1,39 +1,108 @@
 """Look beyond the reach of any model at one point: off a plateau, down a slope, to infinity."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..iteration.context import StepContext
+from ..iteration.model import MAX_AUTO_DENSE_SIZE, Norm, QuadraticModel
 from ..iteration.precision import negligible_change
-from ..linalg.operator import floats
+from ..linalg.operator import floats, random_signs
 from ..monitor import messages
 from ..objective.objective import Objective
 from ..objective.point import Point
 
 _SHRINKAGE, _MAX_SHRINKS = 8, 6
-_GAINS, _STEADY = (1e-2, 1e-3), 10  # of the loss, and times its rounding error
+_FLAT = 1e-8  # of the loss: what an entry's curvature makes of a move as long as the largest entry
+_INWARDS = 1.0, 2.0  # times x: to zero, and as far beyond it
+_OUTWARDS = 1.0, 32.0, 1024.0  # times the largest entry
+_BISECTIONS, _NARROW = 20, 0.05  # of the distance from either end, at which an edge counts as found
+_CUT = 0.382  # of an interval. Its middle may lie level on the far side of a symmetric valley
+_NEARBY = 1e-3  # of the largest entry
+_GAINS = 1e-2, 1e-3, 1e-4, 1e-6, 1e-8  # of the loss
+_SAME = 0.3
+_VANISHING = 1e-3  # of the largest loss at half of x, and its square at x
+_MARGIN = 4  # the least that a row on such a tail has at half of x
+_MAX_HALVINGS = 8
+_LEVEL = 1e-9  # of the loss: a direction is never found to all the digits of a double
 _NAMED = 3  # entries of a tensor
 _SHARE = 0.3  # of a direction's largest entry
 
 
-def off_plateau(objective: Objective, point: Point) -> Point | None:
-    """A lower point nearer to zero, if some entry has no slope at all, as behind a saturation."""
-    if not (point.loss and ((point.gradient == 0) & (point.x != 0)).any()):
+def off_plateau(context: StepContext, point: Point) -> Point | None:
+    """A lower point, if some entries have neither slope nor curvature, as behind a saturation."""
+    objective, x, noise = context.objective, point.x, negligible_change(point)
+    flat, bends = point.gradient == 0, context.curvatures.state.diagonal
+    level = noise
+    if bends is not None and bends.shape == x.shape:
+        faint = bends * point.sizes.largest_entry**2 <= _FLAT * abs(point.loss)
+        flat, level = flat | faint, noise + 4 * float((bends * faint) @ x.square())
+    if not (point.loss and (inwards := -x * flat).any()):
         return None
-    noise = negligible_change(point)
+    # A saturated sum can depend on entries that are not flat, such as weights under a penalty.
     for shrinks in range(1, _MAX_SHRINKS + 1):
-        nearer = objective.evaluate(objective.feasible(point.x / _SHRINKAGE**shrinks))
+        nearer = objective.evaluate(objective.feasible(x / _SHRINKAGE**shrinks))
         if not (nearer.finite and nearer.loss <= point.loss + noise):
-            return None
+            break
         if nearer.loss < point.loss - noise:
             return nearer
-    return None
+    edge = _past_the_edge(objective, point, inwards, _INWARDS, level)
+    return edge if edge and edge.loss < point.loss else None
+
+
+def around_level_start(objective: Objective, point: Point) -> Point | None:
+    """Where no entry has a slope, here or nearby: the lowest point seen that is not level.
+
+    None if this is no plateau, or if the loss is the same everywhere.
+    """
+    unit, noise = max(1.0, point.sizes.largest_entry), negligible_change(point)
+    near = point.x + _NEARBY * unit * random_signs(point.x.shape, point.x, seed=2)
+    if not point.loss or objective.evaluate(objective.feasible(near)).gradient_size != 0:
+        return None
+    directions = (torch.full_like(point.x, sign * unit) for sign in (1, -1))
+    edges = (_past_the_edge(objective, point, each, _OUTWARDS, noise) for each in directions)
+    return min(filter(None, edges), key=lambda edge: edge.loss, default=None)
+
+
+def _past_the_edge(
+    objective: Objective, point: Point, direction: Tensor, lengths: Sequence[float], level: float
+) -> Point | None:
+    """The first point along a line that is lower, or else one that is more than `level` higher.
+
+    A valley may lie between the level part and a higher point, so the interval is narrowed.
+    """
+
+    def at(length: float) -> Point:
+        return objective.evaluate(objective.feasible(point.x + length * direction))
+
+    def is_lower(seen: Point) -> bool:
+        return seen.finite and seen.loss < point.loss - negligible_change(point)
+
+    inner = 0.0
+    for outer in lengths:
+        if is_lower(edge := at(outer)):
+            return edge
+        if not edge.finite:
+            return None
+        if edge.loss > point.loss + level:
+            break
+        inner = outer
+    else:
+        return None
+    first, last = inner, outer
+    for _ in range(_BISECTIONS):
+        if outer - inner <= _NARROW * min(inner - first, last - outer):
+            break
+        if is_lower(seen := at(middle := inner + _CUT * (outer - inner))):
+            return seen
+        inner, outer = (middle, outer) if seen.loss <= point.loss + level else (inner, middle)
+    return edge
 
 
 def follows_its_slope(objective: Objective, point: Point) -> bool:
-    """False if the gradient stays steep over a move that should gain much, and the loss does not.
+    """False if the gradient stays steep over a move, and the loss does not fall by it.
 
     At a corner the gradient would turn, and rounding hides far less.
     """
@@ -44,49 +113,87 @@ def follows_its_slope(objective: Objective, point: Point) -> bool:
         new = objective.evaluate(objective.feasible(point.x - length * point.subgradient))
         move = new.x - point.x
         first, last = floats(point.subgradient @ move, new.subgradient @ move)
-        if new.finite and -first > _STEADY * negligible_change(point) and last < first / 2:
-            return new.loss - point.loss < first / 4
+        if new.finite and last < first / 2 < 0:
+            if new.loss - point.loss < first / 4 + negligible_change(point):
+                return True
+            # Rounding would not fall short by the same amount on the way back.
+            back = objective.evaluate(objective.feasible(point.x - move))
+            missing = new.loss - point.loss - (first + last) / 2
+            extra = point.loss - back.loss - (first + float(back.subgradient @ move)) / 2
+            return not abs(extra - missing) < _SAME * missing
     return True
 
 
-def warn_if_running_off(context: StepContext, point: Point, direction: Tensor) -> None:
-    """A minimum has walls. Here is one as far back along `direction` as x is long, and none ahead.
-
-    Without a slope, the loss is level from here on, as a hinge is.
-    """
+def warn_if_running_off(
+    context: StepContext, point: Point, long_step: Tensor | None = None
+) -> None:
+    """At the end of a run. `long_step` is Newton's, if that would still move x much."""
     objective = context.objective
     is_far_out = point.sizes.largest_entry > context.history.largest_entry / 2
-    if objective.traits.runs_off or not (
-        point.gradient_size and is_far_out and direction @ point.x > 0
-    ):
+    has_decay = objective.decay is not None and bool(objective.decay.all())
+    if objective.traits.runs_off or has_decay or not is_far_out:
         return
-    move, noise = (
-        direction * (point.x.abs().max() / direction.abs().max()),
-        negligible_change(point),
+    for direction in _ways_out(context, point, long_step):
+        if direction @ point.x > 0 and _is_open(objective, point, direction):
+            objective.traits = replace(objective.traits, runs_off=True)
+            objective.warn_once(messages.runs_off(_largest_entries(objective, direction)))
+            return
+
+
+def _ways_out(context: StepContext, point: Point, long_step: Tensor | None) -> Iterator[Tensor]:
+    """Directions in which the loss may fall for ever, the cheapest to find first."""
+    x, objective = point.x, context.objective
+    if 0 <= point.loss <= _VANISHING**2 * context.history.largest_loss:
+        if _is_on_a_tail(context, point):
+            yield x
+        return
+    if not point.gradient_size:  # the loss is level from here on, as a hinge is
+        return
+    if long_step is None:
+        yield x.sign() * (x.abs() > point.sizes.largest_entry / 2)
+        return
+    yield long_step
+    known = context.curvatures.latest
+    if objective.penalty is None and (len(x) <= MAX_AUTO_DENSE_SIZE or (known and known.convex)):
+        yield _flat_part(context, point)
+
+
+def _is_on_a_tail(context: StepContext, point: Point) -> bool:
+    """Whether a loss that has vanished comes back exponentially, and not as a hinge does."""
+    for halvings in range(1, _MAX_HALVINGS + 1):
+        nearer = context.objective.evaluate(context.objective.feasible(point.x / 2**halvings))
+        if nearer.loss != 0:
+            is_small = 0 < nearer.loss <= _VANISHING * context.history.largest_loss
+            return is_small and -nearer.sizes.outward_slope > _MARGIN * nearer.loss
+    return False
+
+
+def _flat_part(context: StepContext, point: Point) -> Tensor:
+    """x − (G + λB)⁻¹Gx, which keeps of x only the directions that hardly bend the loss."""
+    context = replace(context, geometry="auto", solver="auto")
+    curvature, part = context.curvatures.at(point), point.x
+    for _ in range(2):  # each round squares what is left of the others
+        pull = curvature(part)
+        pulled = replace(point, gradient=pull, subgradient=pull)
+        model = QuadraticModel(context, pulled, point.eps**0.5, Norm.KEPT, curvature)
+        part = part + model.regularized(_VANISHING * abs(point.loss) / model.extent**2).vector
+    return part
+
+
+def _is_open(objective: Objective, point: Point, direction: Tensor) -> bool:
+    """A minimum has walls. Here is one as far back as x is long, and none as far ahead."""
+    move = direction * (point.x.abs().max() / direction.abs().max())
+    ahead, noise = point.x + move, max(negligible_change(point), _LEVEL * abs(point.loss))
+    if objective.penalty is not None and not torch.equal(objective.feasible(ahead), ahead):
+        return False
+    if not objective.evaluate(ahead).loss <= point.loss + noise:
+        return False
+    # A loss that ignores the scale of x, as behind a normalization, has its wall only at zero.
+    part = direction * (direction @ point.x / (direction @ direction))
+    return all(
+        objective.evaluate(objective.feasible(point.x - back)).loss > point.loss + rise * noise
+        for back, rise in ((0.75 * part, 2), (move, 100))
     )
-    if objective.penalty is not None and not torch.equal(
-        objective.feasible(point.x + move), point.x + move
-    ):
-        return
-    if not objective.evaluate(point.x + move).loss <= point.loss + noise:
-        return
-    if objective.evaluate(objective.feasible(point.x - move)).loss > point.loss + 100 * noise:
-        objective.traits = replace(objective.traits, runs_off=True)
-        objective.warn_once(messages.runs_off(_largest_entries(objective, direction)))
-
-
-def largest_on_a_tail(objective: Objective, point: Point) -> Tensor | None:
-    """The largest entries, if the first still slopes outwards, by less than the loss can show.
-
-    So far out the curvature has underflowed, and Newton's step shows nothing.
-    """
-    if objective.decay is not None:
-        return None
-    sizes = point.x.abs()
-    slope = float((point.subgradient * point.x)[sizes.argmax()])
-    if not -point.eps * abs(point.loss) < slope < 0:
-        return None
-    return point.x.sign() * (sizes > point.sizes.largest_entry / 2)
 
 
 def _largest_entries(objective: Objective, direction: Tensor) -> str:

@@ -71,10 +71,9 @@ def second_opinion(context: StepContext, point: Point, corners: int = _MAX_CORNE
     model, sizes, flat_slope = _fresh_model(context, point)
     grad_norm, objective = model.grad_norm, context.objective
     if grad_norm <= flat_slope:
-        looks_far = grad_norm and objective.is_judged and context.self_tuning
-        return (
-            _beyond_the_model(model, grad_norm / sizes.reach, sizes) if looks_far else Opinion(True)
-        )
+        if grad_norm and context.looks_far:
+            return _beyond_the_model(model, grad_norm / sizes.reach, sizes)
+        return Opinion(solved=True)
     if not objective.is_minimized:
         # Without a loss to judge steps by, the residual must be what rounding x explains.
         return Opinion(
@@ -103,7 +102,7 @@ def second_opinion(context: StepContext, point: Point, corners: int = _MAX_CORNE
     # With TF32 or bfloat16 products, the gradient is that of rounded parameters and inputs.
     scale = math.sqrt(sizes.stiffness * abs(point.loss)) + sizes.stiffness * sizes.blur / point.eps
     solved |= grad_norm <= objective.product_eps * scale
-    if solved and objective.is_judged and context.self_tuning:
+    if solved and context.looks_far:
         return _beyond_the_model(model, damping, sizes)
     if solved or failed is None or not (corners and model.curvature.convex):
         return Opinion(solved)
@@ -149,7 +148,15 @@ def _beyond_the_model(model: QuadraticModel, damping: float, sizes: _Yardsticks)
     """The model promises nothing. That counts only if it holds over its own step."""
     point, objective, step = model.point, model.context.objective, model.regularized(damping)
     moves, steepest = step.vector.abs(), point.subgradient.abs().argmax()
-    longest, move, entry = floats(moves.max(), moves[steepest], point.x[steepest].abs())
+    along = step.vector @ step.product, point.subgradient @ step.vector
+    longest, move, entry, bend, slope = floats(
+        moves.max(), moves[steepest], point.x[steepest].abs(), *along
+    )
+    # In a valley whose curvature is lost in the products' rounding, a real slope may lead anywhere.
+    is_lost = bend < _MARGIN * point.eps * sizes.stiffness * step.norm * step.norm
+    is_sloping = -slope > 2 * _flat_slope(point, sizes) * step.norm
+    if is_lost and is_sloping and -step.change > point.eps * abs(point.loss):
+        return Opinion(solved=False)
     if longest > _LONG * point.sizes.largest_entry:
         return Opinion(solved=True, long_step=step.vector)
     # A far row gives its weight so large a scale that the whole step looks like rounding.
@@ -168,8 +175,11 @@ def _fresh_model(context: StepContext, point: Point) -> tuple[QuadraticModel, _Y
     context = replace(context, geometry="auto", solver="auto")
     model = QuadraticModel(context, point, tolerance=1.0, norm=Norm.MEASURED)
     sizes = _Yardsticks.of(model)
-    flat_slope = max(_NOISE * point.eps, _FLAT) * math.sqrt(sizes.stiffness * abs(point.loss))
-    return model, sizes, flat_slope
+    return model, sizes, _flat_slope(point, sizes)
+
+
+def _flat_slope(point: Point, sizes: _Yardsticks) -> float:
+    return max(_NOISE * point.eps, _FLAT) * math.sqrt(sizes.stiffness * abs(point.loss))
 
 
 def _tighten(model: QuadraticModel, sizes: _Yardsticks, flat_slope: float) -> None:

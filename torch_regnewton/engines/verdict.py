@@ -12,8 +12,9 @@ from ..iteration.context import Halt, Outcome, StepContext
 from ..iteration.learning_rate import has_lr
 from ..iteration.precision import Fingerprint, RunHistory
 from ..monitor import messages
+from ..objective.objective import Objective
 from ..objective.point import Point
-from .horizon import follows_its_slope, largest_on_a_tail, off_plateau, warn_if_running_off
+from .horizon import around_level_start, follows_its_slope, off_plateau, warn_if_running_off
 from .second_opinion import has_no_digit_left, promises_less, second_opinion
 from .state import RunState
 from .step import CurrentStep
@@ -49,6 +50,11 @@ _UNDELIVERED = Ending(
 _INCONSISTENT = Ending(
     "stalled",
     "the loss does not fall as its gradient says. Compute any detached weights outside the closure",
+)
+_LEVEL = Ending(
+    "stalled",
+    "the loss is level all around the start, as behind a saturated sigmoid, clamp or ReLU. Start "
+    "where it has a slope",
 )
 _HELD_BACK = Ending(
     "stalled",
@@ -95,19 +101,22 @@ def before_step(rule: StoppingRule, step: CurrentStep) -> Verdict | None:
     """None unless the run has ended already, so that there is nothing to try."""
     context, point, run = step.context, step.point, step.run
     rest = _rest_of(run) if context.continued else None
-    is_same = run.fingerprint == Fingerprint.of(point, context.objective.rates)
-    if rest and not context.objective.ranks.all(is_same, point.x):
-        # In raw units, a change that matters can hide in the rounding of another entry's slope.
-        rest = _review(context, Outcome(point, Halt.SOLVED))[0]
-        if not rest or rest.status != run.rest:
-            rest, step.context = None, replace(context, history=context.history.afresh(point))
+    if rest and not _still_holds(step):
+        rest, step.context = None, replace(context, history=context.history.afresh(point))
     if not (found := rest or _met_limit(rule, step, point)):
         return None
     if rest is None and not point.gradient_size:  # otherwise a gtol may yet be lowered
-        looks_far = context.objective.is_judged and context.self_tuning
-        if looks_far and (nearer := off_plateau(context.objective, point)):
-            ending, history = _unfinished(rule.last_step), context.history.afresh(nearer)
-            return Verdict(Outcome(nearer), *ending, None, history, misled=True)
+        edge = None
+        if context.looks_far:
+            edge = off_plateau(context, point)
+            if edge is None and not context.continued:
+                edge = around_level_start(context.objective, point)
+        if edge and edge.loss < point.loss:
+            ending, history = _unfinished(rule.last_step), context.history.afresh(edge)
+            return Verdict(Outcome(edge), *ending, None, history, misled=True)
+        if edge:
+            context.objective.warn_once(messages.LEVEL_START)
+            return Verdict(Outcome(point), *_LEVEL, _LEVEL.status, context.history)
         rest = _STATIONARY
     if rule.tol and found.status == "stalled" and _is_within_tol(rule.tol, step, point):
         found = _TOL
@@ -125,7 +134,11 @@ def after_step(
     step.context = replace(step.context, history=history)
     if objective.is_judged and not outcome.halt:
         outcome = replace(outcome, halt=_overdue_halt(rule, step, outcome.point))
-    rest, better = _review(step.context, outcome)
+    rest: Ending | None
+    if _falls_short_of_its_slope(step, outcome):
+        rest, better = _INCONSISTENT, None
+    else:
+        rest, better = _review(step.context, outcome)
     if better is not None:
         outcome, history = replace(outcome, point=better), history.afresh(better)
     elif failure and not (rest and rest.status == "converged"):
@@ -139,6 +152,8 @@ def after_step(
         if ending is not _RUNNING or gap <= min(rule.tol, history.misleading_gap / _DOUBT):
             ending = _TOL if _is_within_tol(rule.tol, step, outcome.point) else ending
             history = replace(history, misleading_gap=gap or history.misleading_gap)
+    if ending.status in ("converged", "stalled") and step.context.looks_far:
+        warn_if_running_off(step.context, outcome.point)
     return Verdict(outcome, *ending, rest and rest.status, history, misled=better is not None)
 
 
@@ -226,27 +241,51 @@ def _review(context: StepContext, outcome: Outcome) -> tuple[Ending | None, Poin
         return None, None
     if context.objective.closure is None and not point.backward.losses:
         return _NO_LOSS, None
-    objective, looks_far = context.objective, context.objective.is_judged and context.self_tuning
+    objective = context.objective
     if has_no_digit_left(context, point, halt):
-        if looks_far and point.sizes.outward_slope < 0:
-            warn_if_running_off(context, point, point.x)
         return _NO_DIGIT, None
     opinion = second_opinion(context, point)
-    if looks_far and opinion.better is None and (nearer := off_plateau(objective, point)):
+    if context.looks_far and opinion.better is None and (nearer := off_plateau(context, point)):
         return None, nearer
     if opinion.solved:
-        if looks_far:
-            for direction in opinion.long_step, largest_on_a_tail(objective, point):
-                if direction is not None:
-                    warn_if_running_off(context, point, direction)
+        if opinion.long_step is not None:
+            warn_if_running_off(context, point, opinion.long_step)
         return _SOLVED, None
     context.objective.check_repeatable(point, context.history.order_noise(point))
     if opinion.better is None:
-        if objective.is_judged and not follows_its_slope(objective, point):
-            objective.warn_once(messages.INCONSISTENT_GRADIENT)
-            return _INCONSISTENT, None
-        return _UNDELIVERED, None
+        return _UNDELIVERED if _is_consistent(objective, point) else _INCONSISTENT, None
     return (None, opinion.better) if context.self_tuning else (_HELD_BACK, None)
+
+
+def _falls_short_of_its_slope(step: CurrentStep, outcome: Outcome) -> bool:
+    """Steps too short for the loss to judge would follow such a gradient without end."""
+    context, end = step.context, outcome.point
+    is_suspect = context.looks_far and context.journal.rejections and end.loss > step.origin.loss
+    if not is_suspect or outcome.halt or context.history.has_small_gradient(end):
+        return False
+    return not _is_consistent(context.objective, end)
+
+
+def _is_consistent(objective: Objective, point: Point) -> bool:
+    if not objective.is_judged or follows_its_slope(objective, point):
+        return True
+    objective.warn_once(messages.INCONSISTENT_GRADIENT)
+    return False
+
+
+def _still_holds(step: CurrentStep) -> bool:
+    """Of the last verdict. In raw units, a change can hide in the rounding of another slope."""
+    context, point, old = step.context, step.point, step.run.fingerprint
+    new = Fingerprint.of(point, context.objective.rates)
+    if context.objective.ranks.all(old == new, point.x):
+        return True
+    if old is not None and old.rates not in (None, new.rates):
+        return False
+    rest, better = _review(context, Outcome(point, Halt.SOLVED))
+    if better is None:
+        return rest is not None and (rest.status == step.run.rest or rest is _UNDELIVERED)
+    # Sums in no fixed order differ from call to call, and then some point is always lower.
+    return point.loss - better.loss <= context.history.order_noise(point)
 
 
 def _rest_of(run: RunState) -> Ending | None:

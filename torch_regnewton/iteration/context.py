@@ -28,6 +28,11 @@ class StepContext:
     self_tuning: bool
     """The user asked for a minimum, and not for a paper's iterates, so any step is welcome."""
 
+    @property
+    def looks_far(self) -> bool:
+        """The closure may be asked about points that no model of the method's leads to."""
+        return self.self_tuning and self.objective.is_judged
+
 
 class Halt(Enum):
     """Why a method sees no way to go on."""

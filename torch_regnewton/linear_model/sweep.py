@@ -11,12 +11,15 @@ from torch import Tensor
 from ..engines.verdict import FitRule, after_fit_iteration
 from ..glm.problem import Problem
 from ..glm.solver import GlmSolver, Iteration, Tuning
+from ..monitor import messages
 from ..monitor.report import IterationReport, SweepReport
+from ..monitor.warnings import warn
 from ..objective.autocast import AmbientAutocast
 from .table import Table
 
 # Beside a row that is R times as far out as the others, Newton's steps gain about 1/R each.
 _FAR_TOL = 1e-14
+_NAMED, _NAMED_SHARE = 10, 0.3  # columns in a warning, and of the largest weight
 _FURTHEST = 3.0  # a guess's distance from the fit before last, over the last fit's
 
 
@@ -46,7 +49,7 @@ class Sweep:
                 solver = self._with_care(solver, ridge / C, lasso / C)
         iterations = solver.iterations(rule.goal)
         while status == "running":
-            before = solver.reading.value
+            before, start = solver.reading.value, solver.x
             with exactly():
                 done, number = next(iterations), number + 1
             status, wants_care = after_fit_iteration(rule, solver, done, number)
@@ -54,6 +57,9 @@ class Sweep:
                 with exactly():
                     solver = self._with_care(solver, ridge / C, lasso / C)
                 iterations = solver.iterations(rule.goal)
+            if status != "running" and not rule.is_penalized:
+                with exactly():
+                    _warn_if_running_off(solver, solver.x - start.to(solver.x), tol)
             yield _report(solver, before, done, number, C, status, time.perf_counter() - started)
             started = time.perf_counter()
         self._trail = [*self._trail[-1:], (math.log(C), solver.x)]
@@ -83,6 +89,24 @@ class Sweep:
         if guess is not None:  # as far towards it as is a gain
             solver.search(guess - solver.x)
         return solver
+
+
+def _warn_if_running_off(solver: GlmSolver, last_move: Tensor, tol: float) -> None:
+    """If the loss does not rise over a move as long as x, but does on the way back."""
+    problem, x, value = solver.problem, solver.x, solver.reading.value
+    slack = max(tol, torch.finfo(x.dtype).eps ** 0.75) * value
+    for direction in x, last_move:
+        if not direction @ x > 0:
+            continue
+        move = direction * (x.abs().max() / direction.abs().max())
+        moves = problem.moves(move)
+        ahead, back = (problem.read(x, solver.margins, move, moves, t).value for t in (1.0, -1.0))
+        if ahead <= value + slack and back > value + 100 * slack:
+            sizes = problem.data.split(direction)[0].abs().amax(0)
+            columns = (sizes >= _NAMED_SHARE * direction.abs().max()).nonzero()[:_NAMED, 0].tolist()
+            names = f"the weights of the columns {columns}" if columns else "the intercept"
+            warn(messages.runs_off(names, "Lower C"))
+            return
 
 
 def _extrapolated(trail: list[tuple[float, Tensor]], place: float) -> Tensor | None:

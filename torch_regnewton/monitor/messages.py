@@ -81,6 +81,10 @@ MAY_BE_BATCHES = (
     "for mini-batches. If each loss is a problem of its own, pass minibatch=False. If they are "
     "batches, pass minibatch=True."
 )
+LEVEL_START = (
+    "The loss has no slope at or near the start, so nothing shows a way down. A sigmoid, a clamp "
+    "or a ReLU is saturated there. Start where the loss changes, or scale the inputs."
+)
 UNREPEATABLE = (
     "The closure gave two different losses at the same parameters within one step, so curvature "
     "cannot be measured and training may stall. Fetch the batch outside the closure, and draw "
@@ -88,11 +92,11 @@ UNREPEATABLE = (
 )
 
 
-def runs_off(names: str) -> str:
+def runs_off(names: str, cure: str = "Add weight_decay") -> str:
     return (
         f"The loss has no finite minimum: it goes on falling as the parameters run off in {names}. "
         "Their values say only where the run stopped. Separable classes or an unbeaten player do "
-        "that. Add weight_decay."
+        f"that. {cure}."
     )
 
 

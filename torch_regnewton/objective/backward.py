@@ -11,7 +11,7 @@ from torch.autograd.function import BackwardCFunction
 from ..linalg.products import Transposes
 from .grads import hold_foreign_gradients, set_grad, signed
 from .graph import kind, nodes_below
-from .hooks import has_hooks, mute_hooks, run_hooks
+from .hooks import has_hooks, mute_hooks, run_accumulation_hooks, run_hooks
 from .layers import LayerCall, LayerWatcher, is_layer_node
 from .survey import Survey
 
@@ -79,13 +79,16 @@ class Backward:
             self.custom_functions.update(_custom_functions(loss))
             self.plain |= "CheckpointFunction" in self.custom_functions
         mute_hooks(self.parameters)
+        left = [p.grad for p in self.parameters]
         term = (
             self._plain_gradient(own, retain)
             if self.plain
             else self._gradient(loss, retain, others)
         )
         self.gradients = add_all(self.gradients, term)
-        for p, gradient in zip(self.parameters, self.own_gradients):
+        for p, gradient, earlier, part in zip(self.parameters, self.own_gradients, left, term):
+            if len(self.losses) > 1 and not has_hooks(p):  # an edit between two terms must show
+                gradient = _add(earlier, signed(part, self._negated))
             set_grad(p, gradient)
             if gradient is not None and has_hooks(p):
                 run_hooks(p)
@@ -159,6 +162,7 @@ class Backward:
         for leaf, part in zip(others, results[end:]):
             if part is not None:
                 set_grad(leaf, _add(leaf.grad, signed(part.detach(), self._negated)))
+                run_accumulation_hooks(leaf)
         for call, slope in zip(calls, add_all([call.slope for call in calls], slopes)):
             call.slope = slope
         if self.keeps_graph:

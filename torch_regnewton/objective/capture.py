@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..monitor.messages import CLOSURE_EXAMPLE, used_graph
-from .grads import stamp_grads, was_cleared
+from .grads import are_filled, attach_graphs, stamp_grads, was_cleared
 from .graph import kind, nodes_below
 from .hooks import PassiveHooks
 from .kernels import KERNELS
@@ -84,7 +84,7 @@ def run_closure(
 
     Unless it `expects_others`, no graph is searched for tensors that are not ours.
     """
-    terms, saw_grads, has_others = 0, False, False
+    terms, saw_grads, has_others, exposed = 0, False, False, False
     given: list[Tensor] = []
     ours, stamps = set(map(id, parameters)), stamp_grads(parameters)
 
@@ -93,10 +93,16 @@ def run_closure(
         saw_grads |= terms > 0
         return func(*args)
 
+    def data_access(func: Any, tensor: Tensor) -> Any:
+        nonlocal exposed
+        if terms and not exposed and any(tensor is grad for grad, _ in stamps):
+            exposed = are_filled(parameters)
+        return func(tensor)
+
     def backward(
         func: Any, tensors: Any, weights: Any = None, *args: Any, **options: Any
     ) -> Any | None:
-        nonlocal terms, stamps, has_others
+        nonlocal terms, stamps, has_others, exposed
         is_foreign = not reaches(inputs := options.get("inputs"), parameters)
         pairs = [] if consume is None or is_foreign else weighted(tensors, weights, options)
         others = [
@@ -105,7 +111,7 @@ def run_closure(
         has_others |= any(leaves != [] for leaves in others)
         if consume is None or all(leaves is None for leaves in others):  # as an inner optimizer's
             return func(tensors, *([] if weights is None else [weights]), *args, **options)
-        if terms and was_cleared(parameters, stamps):
+        if terms and was_cleared(parameters, stamps, exposed):
             consume.discard()
             given.clear()
         retain = len(pairs) > 1 or any(map(options.get, ("retain_graph", "create_graph")))
@@ -113,8 +119,10 @@ def run_closure(
             terms += 1
             given.extend([] if weight is None else [weight.detach().clone()])
             with torch.enable_grad():
-                consume(as_scalar(tensor, weight), retain, leaves or ())
-        stamps = stamp_grads(parameters)
+                consume(term := as_scalar(tensor, weight), retain, leaves or ())
+                if options.get("create_graph"):
+                    attach_graphs(parameters, term)
+        stamps, exposed = stamp_grads(parameters), False
         return None
 
     # Autocast would go on using its low-precision copies of the previous parameters.
@@ -125,6 +133,7 @@ def run_closure(
         handlers: dict[Any, Handler] = dict.fromkeys(entries, backward)
         handlers[Tensor.register_hook] = passive_hooks.register
         handlers |= dict.fromkeys(_GRAD_ACCESS, grad_access)
+        handlers[Tensor.data.__get__] = data_access  # type: ignore[attr-defined]
         with Interceptor({**handlers, **also}, work):
             returned = closure()
     return Returned(returned, terms, given, saw_grads, len(passive_hooks.harmless), has_others)

@@ -36,6 +36,14 @@ def set_grad(parameter: Tensor, gradient: Tensor | None) -> None:
     parameter.grad = _ours[id(grad)] = grad
 
 
+def attach_graphs(parameters: Sequence[Tensor], term: Tensor) -> None:
+    """As after backward(create_graph=True), `.grad` can then be part of a later term."""
+    parts = torch.autograd.grad(term, parameters, create_graph=True, allow_unused=True)
+    for p, part in zip(parameters, parts):
+        if part is not None and p.grad is not None and part.layout == torch.strided:
+            set_grad(p, p.grad + (part - part.detach()))
+
+
 def clear_grads(parameters: Sequence[Tensor], own_gradient: bool) -> None:
     """A closure with a gradient of its own may expect a tensor to write it into."""
     for p in parameters:
@@ -104,10 +112,16 @@ def has_changed(parameters: Sequence[Tensor], before: Stamps) -> bool:
     return any(a is not b or i != j for (a, i), (b, j) in zip(stamp_grads(parameters), before))
 
 
-def was_cleared(parameters: Sequence[Tensor], before: Stamps) -> bool:
-    """Whether something has emptied or zeroed every `.grad` since `before`."""
-    filled = (p.grad is not None and p.grad.to_dense().any() for p in parameters)
-    return has_changed(parameters, before) and not any(filled)
+def was_cleared(parameters: Sequence[Tensor], before: Stamps, exposed: bool = False) -> bool:
+    """Whether something has emptied or zeroed every `.grad` since `before`.
+
+    `exposed` says that they were filled when `.data` was taken, whose changes leave no stamp.
+    """
+    return (exposed or has_changed(parameters, before)) and not are_filled(parameters)
+
+
+def are_filled(parameters: Sequence[Tensor]) -> bool:
+    return any(p.grad is not None and p.grad.to_dense().any() for p in parameters)
 
 
 class Masks:

@@ -84,6 +84,13 @@ def run_hooks(parameter: Tensor) -> None:
         muted.hook(parameter)
 
 
+@torch.no_grad()
+def run_accumulation_hooks(leaf: Tensor) -> None:
+    """For a tensor that is not ours, whose other hooks `autograd.grad` has run."""
+    for hook in list(hook_tables(leaf)[1].values()):
+        hook(leaf)
+
+
 def has_accumulator_hooks(parameter: Tensor) -> bool:
     """Hooks on the graph node that fills `.grad`, which only backward() itself can run."""
     with torch.enable_grad():

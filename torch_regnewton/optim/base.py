@@ -160,7 +160,8 @@ class NewtonOptimizer(PersistentOptimizer):
         finally:
             self._live.minimizing = None
             self._announce_changes()
-        if report.status not in ("converged", "stopped"):
+        is_explained = report.status == "stalled" and self._run.closure.runs_off
+        if report.status not in ("converged", "stopped") and not is_explained:
             warn(messages.not_converged(self._name, report, gtol))
         return report
 

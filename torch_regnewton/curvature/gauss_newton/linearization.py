@@ -12,6 +12,7 @@ from ...objective.graph import kind
 from ...objective.objective import Objective
 from ...objective.point import Point
 from ..hessian import Unsupported
+from ..scales import within_reach
 from .assembly import MOST_COLUMNS, Assembly, Plan
 from .budget import Form, choose_form
 from .census import Census
@@ -99,7 +100,9 @@ class Linearization:
         self.form = Form(self.form.directions, self.form.cost + ranks.largest(further, x))
         self.residuals = torch.cat(self._squares.values).to(x)[self._order]
         self.scales = sizes = self._column_sizes(scales)
-        self._norm = torch.ones_like(x) if sizes is None else sizes.where(sizes > 0, sizes.max())
+        self._norm = torch.ones_like(x)
+        if sizes is not None:
+            self._norm = within_reach(sizes.where(sizes > 0, sizes.max()), self.point)
         return True
 
     @property
@@ -107,7 +110,8 @@ class Linearization:
         """No larger than the rounding error of the largest."""
         if self.scales is None:
             return False
-        return bool(self._norm.min() < (_ROUNDINGS * self.point.eps) ** 2 * self._norm.max())
+        limit = (_ROUNDINGS * self.point.eps) ** 2 * self.scales.max()
+        return bool(((self.scales > 0) & (self.scales < limit)).any())
 
     def hold_back(self, entries: Tensor) -> None:
         self._norm = self._norm.where(~entries, self._norm.max())

@@ -31,6 +31,8 @@ _FIRST_SPAN, _GROWTH = 8, 1.4  # each span is longer than the last, as progress 
 _LEVEL, _FALLING = 0.05, 0.15  # of the loss, from one span to the next
 _STRIDE, _MOST = 1.5, 3.0  # a slow descent may look level for a long time
 _RESTRAINT_STEPS = 100
+_VISIBLE = 0.01  # of the loss: less may be rounding, in half precision
+_BROKEN, _MOST_STRETCH = 4, 8.0  # times the fall or its noise; and a safe share of what diverged
 NEWEST_SHARE = 0.04  # of the newest gradient, beside m, as in Nesterov's momentum
 _NORM_MEMORY, _SIZE_MEMORY, _CURVATURE_MEMORY = 10, 20, 6  # steps, steps and measurements
 # Of the loss and of ‖x‖: little enough to spare a pretrained model.
@@ -66,6 +68,32 @@ class Plateau:
 
 
 @dataclass(frozen=True)
+class Promises:
+    """Notices a loss that does not fall as its slopes say, as under a detached normalizer.
+
+    Its value then shows no plateau, and its curvature is that of fixed weights, which is too high.
+    """
+
+    promised: float = 0.0
+    fallen: float = 0.0
+    squares: float = 0.0
+    """Of the loss's changes, which bound their noise."""
+    stretch: float | None = None
+    """On the step, once the promises are broken. The slopes at the steps' ends steer it."""
+
+    def after(self, last_slope: float, change: float, loss: float) -> "Promises":
+        if not math.isfinite(last_slope + change):
+            return self
+        if self.stretch is not None:
+            stretch = self.stretch * (_STRIDE if last_slope < 0 else _STRIDE**-2)
+            return replace(self, stretch=min(_MOST_STRETCH, max(1.0, stretch)))
+        promised, fallen = self.promised - last_slope, self.fallen - change
+        squares = self.squares + change * change
+        is_broken = promised > _BROKEN * max(fallen, math.sqrt(squares), _VISIBLE * loss)
+        return Promises(promised, fallen, squares, 1.0 if is_broken else None)
+
+
+@dataclass(frozen=True)
 class Averages:
     """The numbers that are averaged over steps."""
 
@@ -84,6 +112,7 @@ class Averages:
     unit: float = 0.0
     """The root of `mean_square` when B was last refreshed."""
     plateau: Plateau = field(default_factory=Plateau)
+    promises: Promises = field(default_factory=Promises)
 
     def blend(self, old: float, new: float, memory: int) -> float:
         return old + newest_weight(self.count, memory) * (new - old)
@@ -99,7 +128,12 @@ class Averages:
     def stiffness(self, grad_norm: float) -> float:
         """κ + λ."""
         restraint = self.plateau.factor * math.sqrt(1 + self.count / _RESTRAINT_STEPS)
-        return self.curvature * (1 + restraint * grad_norm / self.grad_norm)
+        stiffness = self.curvature * (1 + restraint * grad_norm / self.grad_norm)
+        return stiffness / (self.promises.stretch or 1.0)
+
+    def with_step(self, last_slope: float, change: float) -> "Averages":
+        """The slope along a step at its end, and what it did to the loss."""
+        return replace(self, promises=self.promises.after(last_slope, change, self.loss))
 
     @property
     def measures_next(self) -> bool:
@@ -207,7 +241,7 @@ class BatchStep:
         self.averages = replace(
             new,
             unit=self.unit,
-            plateau=old.plateau.after(found["loss"]),
+            plateau=Plateau() if old.promises.stretch else old.plateau.after(found["loss"]),
             mean_square=new.blend(old.mean_square, size * size / len(start.x), _SIZE_MEMORY),
             grad_norm=new.blend(old.grad_norm, norm, _NORM_MEMORY),
             loss=new.blend(old.loss, abs(found["loss"]), _SIZE_MEMORY),

@@ -63,6 +63,9 @@ def watched_step(
         # Only a Newton step can follow a penalty alone, or leave a saddle.
         state = state if state.averages.count else replace(state, foreseen=state.foreseen + 1)
         return state, step.report(found, 0.0, 0.0)
+    if last is not None and "arrival" in found and step.penalty is None:
+        arrival, change = step.unit * found["arrival"], found["smooth"] - last.loss
+        step.averages = step.averages.with_step(arrival, change)
     if "bend" in found and math.isfinite(found["bend"]):
         measured = found["bend"] * found.get("clipping", 1.0) + found["decay"] / found["square"]
         usual, share = step.averages, _MAX_GAIN if found["bend"] else _BLIND_GAIN

@@ -96,6 +96,9 @@ def _checked_move(
     if trial.overshoot <= 1 and trial.found and trial.end:
         report = step.report(trial.found, stiffness, trial.found["length"])
         report = replace(report, trials=trials, min_curvature=trial.curvature)
+        if step.penalty is None:
+            change = trial.found["loss"] - at_start["loss"]
+            step.averages = step.averages.with_step(step.unit * trial.found["arrival"], change)
     else:
         step.stacks.layout.write(step.start.x)
     report = replace(report, rejections=trials - (trial.overshoot <= 1))
@@ -124,9 +127,8 @@ def _try(calls: BatchCalls, positions: Sequence[int], step: BatchStep, stiffness
         bend = s @ (end.unclipped - start.unclipped) * start.clipping
         if any(step.stacks.decays):
             bend = bend + s @ step.stacks.scaled(s, step.stacks.decays) / unit
-    found = read(
-        **step.summary(end), bend=bend, gain=move.gain, weight=move.weight, length=vector_norm(s)
-    )
+    of_step = {"bend": bend, "arrival": s @ end.gradient, "length": vector_norm(s)}
+    found = read(**step.summary(end), **of_step, gain=move.gain, weight=move.weight)
     if not math.isfinite(sum(found.values())):
         return _Trial(weight=step.grad_norm**2)
     if found["gain"] <= 0 or found["weight"] <= 0:
