@@ -36,9 +36,9 @@ FIELDS = {
     "min_curvature seconds status converged curvature start_loss rejections",
     "ClosureTraits": "inspected custom_functions differenced why_differenced own_gradient "
     "masked compared frozen_work trained_work untapeable kernels "
-    "own_streams runs_off",
+    "own_streams runs_off operations detaches",
     "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps "
-    "stalled_at vanished_loss misleading_gap",
+    "stalled_at vanished_loss misleading_gap looked_early",
     "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss rates",
     # Curvature.
     "CurvatureState": "memories diagonal cancels exact_steps secant",
@@ -46,8 +46,9 @@ FIELDS = {
     "full_preconditioner coupled cause",
     "SecantMemory": "positions pairs start seen next_fit next_survey",
     "SavedPairs": "vectors coupling",
-    "Start": "blocks diagonal gains",
-    "Block": "start rows columns transposed bias_start axes moments lookups bias_scale",
+    "Start": "blocks diagonal gains fields",
+    "Field": "shape grid gains weights fits",
+    "Block": "start rows columns transposed bias_start axes moments lookups bias_scale shape",
     # The engines.
     "ClosureFreeState": "forecast cornered",
     "Forecast": "gradient step_norm origin end loss slope bend retreats corners",

@@ -1,6 +1,7 @@
 """Find each parameter's own scale from G, for a diagonal norm in which units do not matter."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -37,22 +38,31 @@ def find_cancelling(curvature: ClosureCurvature, dense: bool) -> Tensor:
     x, tiny = curvature.point.x, curvature.point.eps**0.5
     if dense and not (rows := curvature.dense(x).norm(dim=1)).min() < tiny * rows.max():
         return torch.zeros_like(x, dtype=torch.bool)
-    rows, errors = _rows_and_errors(curvature, torch.ones_like(x))
-    suspects = (rows < tiny * rows.max()) & (errors > _NOT_LINEAR * rows)
+    rows, find_errors = _rows_and_errors(curvature, torch.ones_like(x))
+    if not (suspects := rows < tiny * rows.max()).any():
+        return suspects
+    suspects &= find_errors() > _NOT_LINEAR * rows
     if suspects.any():  # the rounding may come from a far larger parameter's part of the vector
-        rows, errors = _rows_and_errors(curvature, suspects)
-        suspects &= errors >= _NOT_LINEAR * rows
+        rows, find_errors = _rows_and_errors(curvature, suspects)
+        suspects &= find_errors() >= _NOT_LINEAR * rows
     return suspects
 
 
-def _rows_and_errors(curvature: ClosureCurvature, columns: Tensor) -> tuple[Tensor, Tensor]:
+def _rows_and_errors(
+    curvature: ClosureCurvature, columns: Tensor
+) -> tuple[Tensor, Callable[[], Tensor]]:
     """The sizes of G's rows within these columns, and how far products are from linear."""
     x = curvature.point.x
     u, v = (random_normal(x.shape, x, seed) * columns for seed in (7, 8))
-    Gu, Gv, errors = curvature(u), curvature(v), torch.zeros_like(x)
-    for a, b in (0.6, 0.8), (0.8, -0.6):  # rounding errors can agree by chance once
-        errors = errors.maximum((curvature(a * u + b * v) - a * Gu - b * Gv).abs())
-    return torch.hypot(Gu, Gv), errors
+    Gu, Gv = curvature(u), curvature(v)
+
+    def find_errors() -> Tensor:
+        mixes = (0.6, 0.8), (0.8, -0.6)  # rounding errors can agree by chance once
+        return torch.maximum(
+            *((curvature(a * u + b * v) - a * Gu - b * Gv).abs() for a, b in mixes)
+        )
+
+    return torch.hypot(Gu, Gv), find_errors
 
 
 def measure_scales(
@@ -125,6 +135,7 @@ def _equilibrated(curvature: ClosureCurvature, cancels: Tensor, earlier: Tensor 
     """The d for which the rows of G/√(ddᵀ) have norm 1 (Ruiz 2001), from random products."""
     x = curvature.point.x
     sizes = torch.ones_like(x) if earlier is None else earlier.where(earlier > 0, earlier.max())
+    balanced = max(_BALANCED, 10 * len(x) ** (1 / _PROBES))  # among many, chance gives as much
     for attempt in range(_MAX_ROUNDS if earlier is None else 1):
         unit, squares = sizes.rsqrt().masked_fill_(cancels, 0), torch.zeros_like(x)
         for probe in range(_PROBES):
@@ -133,6 +144,6 @@ def _equilibrated(curvature: ClosureCurvature, cancels: Tensor, earlier: Tensor 
         rows = (squares / _PROBES).sqrt().nan_to_num(0, 0, 0)
         live = rows > 0
         sizes = torch.where(live, sizes * rows, sizes)
-        if not live.any() or rows.max() <= _BALANCED * rows[live].min():
+        if not live.any() or rows.max() <= balanced * rows[live].min():
             break
     return sizes * live

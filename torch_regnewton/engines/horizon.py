@@ -35,11 +35,16 @@ def off_plateau(context: StepContext, point: Point) -> Point | None:
     """A lower point, if some entries have neither slope nor curvature, as behind a saturation."""
     objective, x, noise = context.objective, point.x, negligible_change(point)
     flat, bends = point.gradient == 0, context.curvatures.state.diagonal
-    level = noise
+    faint, level = torch.zeros_like(flat), noise
     if bends is not None and bends.shape == x.shape:
         faint = bends * point.sizes.largest_entry**2 <= _FLAT * abs(point.loss)
         flat, level = flat | faint, noise + 4 * float((bends * faint) @ x.square())
-    if not (point.loss and (inwards := -x * flat).any()):
+    if not (point.loss and (x * flat).any()):
+        return None
+    if point.gradient_size and (by_chance := flat & ~faint).any():  # rounding gives zeros too
+        beside = objective.evaluate(objective.feasible(x - _NEARBY * x * by_chance))
+        flat = faint | (flat & (beside.gradient == 0))
+    if not (inwards := -x * flat).any():
         return None
     # A saturated sum can depend on entries that are not flat, such as weights under a penalty.
     for shrinks in range(1, _MAX_SHRINKS + 1):
@@ -154,7 +159,8 @@ def _ways_out(context: StepContext, point: Point, long_step: Tensor | None) -> I
         return
     yield long_step
     known = context.curvatures.latest
-    if objective.penalty is None and (len(x) <= MAX_AUTO_DENSE_SIZE or (known and known.convex)):
+    is_cheap = len(x) <= MAX_AUTO_DENSE_SIZE or (known and known.convex)
+    if objective.penalty is None and is_cheap and not objective.is_costly:
         yield _flat_part(context, point)
 
 

@@ -8,6 +8,7 @@ from ..iteration.adaptive import adaptive_step
 from ..iteration.context import Outcome
 from ..iteration.model import MAX_AUTO_DENSE_SIZE
 from ..iteration.precision import negligible_change
+from ..linalg.operator import MAX_LANCZOS_SIZE
 from ..subproblem.damping import H_for_share
 from .protocol import Engine, Moved, Stateless, Terms, Then
 from .step import CALLS_IN_A_STEP
@@ -15,6 +16,7 @@ from .step import CALLS_IN_A_STEP
 _FIRST_WAIT = 120  # closure calls: most fits are over by then, and a turn costs a fraction of that
 _PER_PARAMETER = 3  # BFGS has seen all of a small Hessian after so many
 _TRIAL = 30  # closure calls: cheaper steps were held back by an H that has yet to settle
+_SEEN_FOR_A_PRODUCT = 8  # pairs: so a solve adds a quarter to the run at most
 _FIRST_SHARES = 0.99, 0.5  # of Newton's step, were the secant matrix exact
 _TAPED_ITERATIONS = 6  # in a step; most fits need no more
 
@@ -65,6 +67,10 @@ class Newton(Engine[Stateless]):
         krylov = step.objective.penalty is None and len(point.x) > MAX_AUTO_DENSE_SIZE
         norm = matrix.metric(point.gradient) if krylov else None
         curvature = context.curvatures.at(point)
+        if norm is not None and len(point.x) > MAX_LANCZOS_SIZE:
+            curvature.guide = matrix.precondition
+        if krylov and not step.is_last_resort:
+            curvature.most_products = max(_TRIAL // 2, matrix.seen // _SEEN_FOR_A_PRODUCT)
         if norm is not None and context.history.has_small_gradient(point):
             norm = stiffened(norm, context.curvatures.cancelling(curvature, dense=False))
         takes_over = step.engine != self.name and not step.adaptive.given_search

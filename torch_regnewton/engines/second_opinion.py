@@ -17,7 +17,7 @@ from ..iteration.learning_rate import scale_by_lr
 from ..iteration.model import Norm, QuadraticModel
 from ..iteration.precision import negligible_change
 from ..iteration.refine import line_minimum
-from ..linalg.operator import floats, random_signs
+from ..linalg.operator import Operator, floats, random_signs
 from ..objective.point import Point
 from ..subproblem.step import Step
 
@@ -26,6 +26,8 @@ _NOISE = 2  # roundings that a gradient along a flat direction may amount to
 _FLAT = 1e-13  # in float64 there are digits to spare, so allow for hundreds of roundings
 _DIGITS = 1e-10  # of the loss: over so long a reach, even float64's rounding can promise this
 _NOISE_PROBES = 2  # one may round just as x does
+_MOST_UNGUIDED = 256  # parameters, for which a Lanczos basis is whole after as many products
+_MOST_GUIDED = 200  # products, as in such a basis
 _MAX_CORNERS = 4  # rounding takes a few of a minimum's rows out of their corners
 _FADING = 0.25  # of the slope: less than the 1/e that a Newton step leaves of an exponential
 _SHRINKING = 0.98  # of the gradient: rounding error along a flat direction stays as it is
@@ -41,6 +43,8 @@ class Opinion:
     better: Point | None = None
     long_step: Tensor | None = None
     """Newton's, if it is solved and would still move x much, as towards a minimum at infinity."""
+    polished: Point | None = None
+    """The end of Newton's step, if it is solved and the gradient is much smaller there."""
 
 
 @dataclass(frozen=True)
@@ -67,8 +71,24 @@ class _Yardsticks:
         return _Yardsticks(stiffness, reach, blur, negligible_change(point) + stiffness * blur**2)
 
 
-def second_opinion(context: StepContext, point: Point, corners: int = _MAX_CORNERS) -> Opinion:
-    model, sizes, flat_slope = _fresh_model(context, point)
+def second_opinion(context: StepContext, point: Point, insists: bool = True) -> Opinion:
+    """The secant matrix may speed the solve up. If that settles nothing, it `insists` without."""
+    if (guide := _guide(context, point)) is not None or not insists:
+        opinion = _opinion(context, point, 0, guide)
+        if opinion.solved or opinion.better is not None or not insists:
+            return opinion
+    return _opinion(context, point, _MAX_CORNERS, None)
+
+
+def _guide(context: StepContext, point: Point) -> Operator | None:
+    objective, curvatures = context.objective, context.curvatures
+    suits = objective.penalty is None and objective.is_judged and len(point.x) > _MOST_UNGUIDED
+    matrix = curvatures.secant(point) if suits and curvatures.has_secant else None
+    return matrix.precondition if matrix and matrix.pairs else None
+
+
+def _opinion(context: StepContext, point: Point, corners: int, guide: Operator | None) -> Opinion:
+    model, sizes, flat_slope = _fresh_model(context, point, guide)
     grad_norm, objective = model.grad_norm, context.objective
     if grad_norm <= flat_slope:
         if grad_norm and context.looks_far:
@@ -112,7 +132,7 @@ def second_opinion(context: StepContext, point: Point, corners: int = _MAX_CORNE
     inside = line_minimum(objective, point, failed.target).found.point
     if torch.equal(inside.x, point.x) or inside.loss < point.loss - sizes.negligible:
         return Opinion(solved=False)
-    return second_opinion(context, inside, corners - 1)
+    return _opinion(context, inside, corners - 1, None)
 
 
 def promises_less(context: StepContext, point: Point, gain: float) -> bool:
@@ -120,7 +140,7 @@ def promises_less(context: StepContext, point: Point, gain: float) -> bool:
     # The run may go on, and must not then follow the norm that is measured here.
     known = context.curvatures.state
     try:
-        model, sizes, flat_slope = _fresh_model(context, point)
+        model, sizes, flat_slope = _fresh_model(context, point, _guide(context, point))
         if model.grad_norm <= flat_slope:
             return True
         sizes = replace(sizes, negligible=max(sizes.negligible, gain))
@@ -167,13 +187,20 @@ def _beyond_the_model(model: QuadraticModel, damping: float, sizes: _Yardsticks)
         shrinks = new.gradient_size < _SHRINKING * point.gradient_size
         if is_no_worse and shrinks and _fades(point, step, new):
             return Opinion(solved=False, better=scale_by_lr(objective, point, new))
+        if is_no_worse and new.gradient_size < point.gradient_size / 2:
+            return Opinion(solved=True, polished=new)
     return Opinion(solved=True)
 
 
-def _fresh_model(context: StepContext, point: Point) -> tuple[QuadraticModel, _Yardsticks, float]:
+def _fresh_model(
+    context: StepContext, point: Point, guide: Operator | None
+) -> tuple[QuadraticModel, _Yardsticks, float]:
     """Also the slope that rounding gives a direction in which the loss is flat."""
     context = replace(context, geometry="auto", solver="auto")
-    model = QuadraticModel(context, point, tolerance=1.0, norm=Norm.MEASURED)
+    curvature = context.curvatures.at(point)
+    if guide is not None:
+        curvature.guide, curvature.most_products = guide, _MOST_GUIDED
+    model = QuadraticModel(context, point, 1.0, Norm.MEASURED, curvature)
     sizes = _Yardsticks.of(model)
     return model, sizes, _flat_slope(point, sizes)
 

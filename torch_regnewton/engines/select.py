@@ -73,6 +73,7 @@ class Selection:
                 self._declined[engine.name] = reason
                 row, waiting = row + 1, row if reason is _WAITING else waiting
                 continue
+            self._step.is_last_resort = forced
             result, forced = self._run(engine, self._engines[:row]), False
             if isinstance(result, OnBatch):
                 return result

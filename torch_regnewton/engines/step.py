@@ -93,6 +93,8 @@ class CurrentStep:
         """Nothing is known yet of whether the objective is a batch; and the step was kept short."""
         self.may_idle = False
         """The engine makes progress that neither the loss nor the gradient shows."""
+        self.is_last_resort = False
+        """The engine runs out of turn, since those below it cannot go on."""
         self.returned: Any = None
         self.undo: Callable[[], None] | None = None
         """For an engine that moves the parameters without `objective`."""

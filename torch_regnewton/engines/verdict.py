@@ -10,7 +10,7 @@ import torch
 from ..glm.solver import GlmSolver, Iteration
 from ..iteration.context import Halt, Outcome, StepContext
 from ..iteration.learning_rate import has_lr
-from ..iteration.precision import Fingerprint, RunHistory
+from ..iteration.precision import Fingerprint, RunHistory, negligible_change
 from ..monitor import messages
 from ..objective.objective import Objective
 from ..objective.point import Point
@@ -22,6 +22,7 @@ from .step import CurrentStep
 _SAFETY = 0.4  # of tol, since gaps are estimates: on an exponential tail Newton's model sees half
 _PATIENCE = 25  # iterations; few fits need more unless float32 holds them back
 _VANISHED = 1e-10  # a fit's mean loss: without a penalty, separable classes have no minimum
+_UNSEEN = 1 / 16  # of a negligible change
 _DOUBT = 4  # by which an estimated gap must fall, once the model has refuted it
 
 
@@ -137,6 +138,8 @@ def after_step(
     rest: Ending | None
     if _falls_short_of_its_slope(step, outcome):
         rest, better = _INCONSISTENT, None
+    elif _is_nearly_spent(rule, step, outcome):
+        return _after_early_look(rule, step, outcome)
     else:
         rest, better = _review(step.context, outcome)
     if better is not None:
@@ -255,6 +258,32 @@ def _review(context: StepContext, outcome: Outcome) -> tuple[Ending | None, Poin
     if opinion.better is None:
         return _UNDELIVERED if _is_consistent(objective, point) else _INCONSISTENT, None
     return (None, opinion.better) if context.self_tuning else (_HELD_BACK, None)
+
+
+def _is_nearly_spent(rule: StoppingRule, step: CurrentStep, outcome: Outcome) -> bool:
+    """Whether only digits that the loss cannot show are left, on a model where they cost much."""
+    context, objective, end = step.context, step.objective, outcome.point
+    wants_gradient = rule.gtol is not None or rule.largest_slope is not None
+    if outcome.halt or wants_gradient or not (context.looks_far and step.is_settled):
+        return False
+    gap = _estimated_gap(step.origin, outcome) * abs(end.loss)
+    is_small = gap <= _UNSEEN * negligible_change(end) and not context.history.looked_early
+    return is_small and objective.is_costly and end.gradient_size > 0 and not step.is_saddle(end)
+
+
+def _after_early_look(rule: StoppingRule, step: CurrentStep, outcome: Outcome) -> Verdict:
+    """The second opinion's own step then takes those digits. Unless it agrees, the run goes on."""
+    context, point = step.context, outcome.point
+    opinion = second_opinion(context, point, insists=False)
+    if opinion.solved and off_plateau(context, point) is None:
+        if opinion.long_step is not None:
+            warn_if_running_off(context, point, opinion.long_step)
+        warn_if_running_off(context, point)
+        outcome = replace(outcome, point=opinion.polished or point)
+        return Verdict(outcome, *_SOLVED, _SOLVED.status, context.history)
+    history = replace(context.history, looked_early=opinion.better is None)
+    outcome = replace(outcome, point=opinion.better or point)
+    return Verdict(outcome, *_unfinished(rule.last_step), None, history)
 
 
 def _falls_short_of_its_slope(step: CurrentStep, outcome: Outcome) -> bool:

@@ -11,10 +11,9 @@ from ..curvature.base import ClosureCurvature
 from ..curvature.scales import diagonal_metric
 from ..geometry import EUCLIDEAN, Geometry, Metric
 from ..linalg.operator import (
-    MAX_BASIS_VECTORS,
+    MAX_LANCZOS_SIZE,
     Curvature,
     NonFiniteCurvature,
-    basis_limit,
     random_signs,
     read,
 )
@@ -164,8 +163,8 @@ class QuadraticModel(GuardedModel):
             return suited
         if len(x) <= MAX_AUTO_DENSE_SIZE:
             return "dense"
-        # Where memory would cut a Lanczos basis short, CG can go on without one.
-        return "lanczos" if basis_limit(x) >= min(len(x), MAX_BASIS_VECTORS) else "cg"
+        is_large = len(x) > MAX_LANCZOS_SIZE
+        return "cg" if is_large or self.curvature.guide is not None else "lanczos"
 
     def _build(self) -> None:
         self._model = self._model_of(self.point, self.curvature)

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .memory import is_out_of_memory
 from .operator import Operator, identity
 
-MOST_PAIRS, _FEWEST = (
-    40,
-    10,
-)  # pairs: from a good starting matrix, more save almost no closure calls
-_BYTES = 2**30
+MOST_PAIRS = 40  # from a good starting matrix, more save almost no closure calls
+_RESERVE = 24  # vectors that must still fit beside a buffer, for the rest of a step
 _ALIGNMENT = 16  # entries; BLAS rounds by a row's address, and a resumed run must round alike
 
 
@@ -37,9 +35,8 @@ def solve_compact(
 class Pairs:
     """A window that slides along a buffer. What `saved` has handed out is never overwritten."""
 
-    def __init__(self, saved: SavedPairs | None, like: Tensor, frugal: bool) -> None:
-        fitting = _BYTES // (2 * like.numel() * like.element_size())
-        self._limit = self._room = _FEWEST if frugal else min(MOST_PAIRS, max(_FEWEST, fitting))
+    def __init__(self, saved: SavedPairs | None, like: Tensor, limit: int) -> None:
+        self._limit = self._room = limit
         self._like, self._shared = like, True
         self._scratch = like.new_empty(2, len(like))
         self._last_row = identity(MOST_PAIRS + 1, like)[-1:]
@@ -104,13 +101,29 @@ class Pairs:
 
     def _restart(self, vectors: Tensor) -> None:
         """Put the window at the start of a buffer."""
-        size, slots = len(self._like), max(self._room, len(vectors)) * 3 // 2
+        slots = max(self._room, len(vectors)) * 3 // 2
         if self._shared or len(self._buffer) < slots:
-            padded = self._like.new_empty(slots, 2, -(-size // _ALIGNMENT) * _ALIGNMENT)
-            self._buffer, self._shared = padded[..., :size], False
+            self._buffer, self._shared = self._allocate(slots), False
+        if len(self._buffer) < slots:  # memory is short, so the oldest pairs go
+            self._limit = self._room = len(self._buffer) * 2 // 3
+            dropped = max(0, len(vectors) - self._limit)
+            vectors, self._coupling = vectors[dropped:], self._coupling[dropped:, dropped:].clone()
         for slot, pair in zip(self._buffer, vectors):  # one by one, since the two may overlap
             slot.copy_(pair)
         self._end = len(vectors)
+
+    def _allocate(self, slots: int) -> Tensor:
+        """So many pairs, or else as many as the allocator gives."""
+        size = len(self._like)
+        while True:
+            try:
+                buffer = self._like.new_empty(slots, 2, -(-size // _ALIGNMENT) * _ALIGNMENT)
+                self._like.new_empty(_RESERVE * (slots > 2), size)
+                return buffer[..., :size]
+            except (RuntimeError, MemoryError) as error:
+                if slots <= 2 or not is_out_of_memory(error):
+                    raise
+            buffer, slots = self._scratch, max(2, slots // 2)
 
     def _view(self) -> None:
         self._window = self._buffer[self._end - len(self) : self._end]

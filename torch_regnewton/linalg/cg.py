@@ -25,6 +25,7 @@ class _Iteration(NamedTuple):
     energy: Tensor
     new_energy: Tensor
     """rᵀP⁻¹r for the residual r, before and after."""
+    residual: Tensor
 
 
 def _iterations(
@@ -46,7 +47,7 @@ def _iterations(
         residual = torch.addcmul(residual, length, shifted, value=-1)
         preconditioned = preconditioner(residual)
         new_energy = residual @ preconditioned
-        yield _Iteration(direction, product, length, curvature, energy, new_energy)
+        yield _Iteration(direction, product, length, curvature, energy, new_energy, residual)
         direction = torch.addcmul(preconditioned, new_energy / energy, direction)
         energy = new_energy
 
@@ -74,11 +75,18 @@ def conjugate_gradients(
     preconditioner: Operator,
     tolerance: float,
     max_iterations: int,
+    measure: Operator | None = None,
 ) -> Path:
-    """Solve (G + shift·B)s = rhs to a relative residual, measured in the preconditioner's norm."""
-    path, goal = Path(), None
+    """Solve (G + shift·B)s = rhs to a relative residual.
+
+    That is in the norm of `measure`, which is an inverse too, or else in the preconditioner's.
+    """
+    path, goal = Path(), None if measure is None else tolerance**2 * float(rhs @ measure(rhs))
     iterations = _iterations(hessian, rhs, preconditioner, shift, metric)
-    for number, (direction, product, length, *unread) in zip(range(max_iterations), iterations):
+    for number, each in zip(range(max_iterations), iterations):
+        direction, product, length, *unread, residual = each
+        if measure is not None:
+            unread[-1] = residual @ measure(residual)
         bend, before, left = torch.stack(unread).tolist()
         if bend <= 0:
             path.legs.append(direction)
@@ -119,7 +127,7 @@ def solve_definite(
     while not solved_at and len(gains) < max_iterations:
         count = min(_stride(expected, len(gains)), max_iterations - len(gains))
         batch = list(islice(iterations, count))
-        numbers = torch.stack([number for each in batch for number in each[3:]]).view(-1, 3)
+        numbers = torch.stack([number for each in batch for number in each[3:6]]).view(-1, 3)
         for each, (bend, before, after) in zip(batch, numbers.tolist()):
             if bend <= 0:  # the residual has vanished, or only rounding error is left of it
                 return solution if gains else each.direction, solved_at or len(gains) + 1

@@ -1,5 +1,6 @@
 """How much memory a device has."""
 
+import functools
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 _UNKNOWN = 2**62
 
 
+@functools.cache
 def total_memory(device: torch.device) -> int:
     """In bytes. Devices other than CUDA's are taken to share the host's."""
     if device.type == "cuda":

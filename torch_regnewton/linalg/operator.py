@@ -12,6 +12,7 @@ Operator = Callable[[Tensor], Tensor]
 
 MAX_DENSE_SIZE = 4096  # 128 MB, and an eigenproblem of some seconds
 MAX_BASIS_VECTORS = 400  # beyond this, reorthogonalizing rivals the products in cost
+MAX_LANCZOS_SIZE = 2**13  # of x, unless the user asks: beyond it a basis costs more than products
 MAX_BASIS_BYTES = 2**30  # keeps ten million parameters within 4 GB in all
 
 
@@ -32,6 +33,10 @@ class Curvature:
 
     convex = False
     """True when G ⪰ 0 is known, so that nobody needs to look for negative curvature."""
+    most_products: int | None = None
+    """That a Krylov solve may take, while cheaper iterations wait for their turn."""
+    guide: Operator | None = None
+    """A guess at G⁻¹. It preconditions CG, but has no say in when a solve is done."""
 
     def __call__(self, v: Tensor) -> Tensor:
         raise NotImplementedError

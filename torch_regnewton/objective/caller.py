@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -199,13 +200,16 @@ class Caller:
             self.switch_to_differences("reentrant checkpointing has no second derivative")
 
     def _note_work(self, like: Tensor) -> None:
-        frozen, trained = (
-            self.ranks.mean_of(w, like) for w in (self._work.frozen, self._work.trained)
-        )
-        if (frozen, trained) != (self.traits.frozen_work, self.traits.trained_work):
-            self.traits = replace(self.traits, frozen_work=frozen, trained_work=trained)
-        if (kernels := sorted(self._work.kernels)) != self.traits.kernels:
-            self.traits = replace(self.traits, kernels=kernels)
+        work, mean = self._work, partial(self.ranks.mean_of, like=like)
+        found = {
+            "frozen_work": mean(work.frozen),
+            "trained_work": mean(work.trained),
+            "operations": mean(work.operations),
+            "detaches": not self.ranks.all(not work.detaches, like),
+            "kernels": sorted(work.kernels),
+        }
+        if any(getattr(self.traits, name) != value for name, value in found.items()):
+            self.traits = replace(self.traits, **found)  # type: ignore[arg-type]
 
     def _layer_handlers(self, backward: Backward) -> Handlers:
         wanted = self.recording.watch_layers and not self.traits.differenced

@@ -26,8 +26,10 @@ from .point import LEAST_GRADIENT, Point, Sizes
 from .survey import Survey
 from .tape import LossTape, Tape
 from .traits import TraitsChanged
-from .work import product_eps
+from .work import WORK_PER_PARAMETER, product_eps
 
+_COSTLY = 1e6
+_LONG, _FEW = 32, 8  # operations for each parameter, and the fewest that count
 _WORTH_TAPING = 3e6  # a few milliseconds of work, which is what recording costs
 
 
@@ -161,6 +163,16 @@ class Objective(Caller):
     def work(self) -> float:
         """Of an evaluation, in the units of `work.py`."""
         return self.traits.trained_work + (0.0 if self.can_tape else self.traits.frozen_work)
+
+    @property
+    def is_costly(self) -> bool:
+        """A hundred evaluations more or less would be noticed."""
+        return self.work + WORK_PER_PARAMETER * self.layout.size >= _COSTLY
+
+    @property
+    def is_long(self) -> bool:
+        """Few parameters behind many small operations, as in an ODE solver or a filter."""
+        return self.traits.operations >= _LONG * max(_FEW, self.layout.size)
 
     @contextmanager
     def on_tape(self) -> Iterator[None]:

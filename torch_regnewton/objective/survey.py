@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .graph import TRANSPOSES, kind, nodes_below
 from .layers import LayerCall, Wiring
-from .torch_compat import Unreadable, leaf_of, saved, saved_without_hooks
+from .torch_compat import Unreadable, leaf_of, output_shape, saved, saved_without_hooks
 
 _SAMPLE = 2048  # rows: twice as many saved no closure calls on layers of up to 800 inputs
 _FRUGAL_SAMPLE = 256  # with low_memory, where a sample must not outweigh a micro-batch
@@ -54,11 +54,17 @@ class Survey:
         self.inputs: dict[int, Inputs] = {}
         self.lookups: dict[int, Tensor] = {}
         """How often each row of a table was indexed."""
+        self.shapes: dict[int, Sequence[int]] = {}
+        """Of a flat tensor, the one in which it is viewed."""
+        self.sliced: set[int] = set()
+        """As for a difference of neighbours, which no table needs."""
         self._parameters, self._size = parameters, _FRUGAL_SAMPLE if frugal else _SAMPLE
         self._positions = {id(p): i for i, p in enumerate(parameters) if not p.is_complex()}
         self._readers: dict[str, Callable[[Any, list[Any]], None]] = {
             **dict.fromkeys(("Mm", "Addmm"), self._product),
             **dict.fromkeys(("Index", "IndexSelect", "Embedding"), self._lookup),
+            "Slice": self._slice,
+            "View": self._view,
             "Mv": self._vector_product,
             "Convolution": self._convolution,
             "MkldnnRnnLayer": self._recurrence,
@@ -128,6 +134,16 @@ class Survey:
         if index is not None and index.dtype in (torch.int32, torch.int64) and size.dim():
             counts = torch.bincount(index.flatten() % len(size), minlength=len(size))
             self.lookups[position] = counts.to(size.device) + self.lookups.get(position, 0)
+
+    def _slice(self, node: Any, parents: list[Any]) -> None:
+        position = self._positions.get(id(leaf_of(parents[0])))
+        if position is not None and saved(node, "dim") == 0:
+            self.sliced.add(position)
+
+    def _view(self, node: Any, parents: list[Any]) -> None:
+        position = self._positions.get(id(leaf_of(parents[0])))
+        if position is not None and self._parameters[position].dim() == 1:
+            self.shapes[position] = output_shape(node)
 
     def _resolve(self, node: Any) -> tuple[int | None, bool]:
         """The parameter behind a node, and whether it is transposed on the way."""

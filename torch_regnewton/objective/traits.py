@@ -24,6 +24,10 @@ class ClosureTraits:
     frozen_work: float = 0.0
     """Of a call, in the units of `work.py`: the part that does not depend on the parameters."""
     trained_work: float = 0.0
+    operations: float = 0.0
+    """Of a call, that have a graph."""
+    detaches: bool = False
+    """Autograd's second derivatives are then those of another function."""
     untapeable: bool = False
     """A tape of the rest has failed to give what the closure gives."""
     kernels: list[str] | None = None

@@ -3,6 +3,7 @@
 The unit is the writing of one tensor entry, about a nanosecond on a CPU.
 """
 
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,6 +34,7 @@ _KERNELS = {
 _PRODUCT_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 
 LAUNCH = 5000  # to start an operation
+WORK_PER_PARAMETER = 50  # of our own, in a secant iteration
 PER_ENTRY = 16  # multiplications of a matrix product
 _PER_TIME_STEP = 10  # operations of a recurrent cell
 _PASSES = 3  # a trained operation has a backward pass of about twice its cost
@@ -41,6 +43,11 @@ _PASSES = 3  # a trained operation has a backward pass of about twice its cost
 class Work:
     def __init__(self) -> None:
         self.frozen = self.trained = 0
+        self.operations = 0
+        """Those that have a graph."""
+        self.detaches = False
+        """A value that was cut from the graph has gone back into it."""
+        self._cut: dict[int, weakref.ref[Tensor]] = {}
         self.has_fast_path = False
         """A module ran that picks other kernels when nobody watches."""
         self.kernels: set[str] = set()
@@ -52,6 +59,8 @@ class Work:
         heavy = func in _HEAVY and len(args) > 1
         if func in _KERNELS:
             self.kernels.add(_KERNELS[func])
+        if not self.detaches:
+            self._follow_cuts(func, args, result)
         output = result[0] if heavy and isinstance(result, tuple) else result
         if not isinstance(output, Tensor) or output.is_nested:
             return
@@ -59,8 +68,23 @@ class Work:
         self.is_constant &= not output.requires_grad and torch.is_grad_enabled()
         if output.requires_grad:
             self.trained += _PASSES * cost
+            self.operations += 1
         else:
             self.frozen += cost
+
+    def _follow_cuts(self, func: Any, args: Any, result: Any) -> None:
+        output = result[0] if isinstance(result, tuple) and result else result
+        if not isinstance(output, Tensor) or (output.requires_grad and not self._cut):
+            return
+        inputs = [each for each in args if isinstance(each, Tensor)]
+        is_derived = any((known := self._cut.get(id(t))) and known() is t for t in inputs)
+        if output.requires_grad:
+            self.detaches = is_derived and output.grad_fn is not None
+        elif is_derived or (
+            (func is Tensor.detach or not torch.is_grad_enabled())
+            and any(each.requires_grad for each in inputs)
+        ):
+            self._cut[id(output)] = weakref.ref(output)
 
     def _inside(self, func: Any, args: Any, output: Tensor) -> int:
         if func in _WEIGHTED or func in _PRODUCTS:

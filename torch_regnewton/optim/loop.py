@@ -93,11 +93,11 @@ class Loop:
             if isinstance(outcome, OnBatch):
                 report = outcome.report
                 return None if report is None else self._finish_batch(step, report, engines)
-            judged = verdict.after_step(
-                self._rule, step, step.confirmed(outcome), engines.sees_a_way_on
-            )
-            if judged.misled:
+            outcome = step.confirmed(outcome)
+            judged = verdict.after_step(self._rule, step, outcome, engines.sees_a_way_on)
+            if judged.outcome.point is not outcome.point:
                 step.record("second opinion", Outcome(judged.outcome.point))
+            if judged.misled:
                 step.method = self._task.method.after_detour(step.method, False)
             engines.observe(judged.outcome)
         except NonFiniteCurvature:

@@ -152,10 +152,11 @@ class LanczosModel(SmoothModel):
             lanczos.grow()
             # λ moves little from one vector to the next, and finding it costs an eigenproblem.
             solved = lanczos.residual(damping) <= self._tolerance
-            if solved or lanczos.exhausted or len(lanczos) >= next_review:
+            is_spent = lanczos.exhausted or len(lanczos) == self._curvature.most_products
+            if solved or is_spent or len(lanczos) >= next_review:
                 spectrum = lanczos.spectrum()
                 damping = rule(spectrum)[1]
-                if lanczos.exhausted or lanczos.residual(damping) <= self._tolerance:
+                if is_spent or lanczos.residual(damping) <= self._tolerance:
                     break
                 next_review = len(lanczos) + 1 + len(lanczos) // 2
         self._may_hide_saddle |= lanczos.invariant
@@ -171,19 +172,21 @@ class ConjugateGradientModel(SmoothModel):
         return super()._expected_damping(H) / 10
 
     def _explore(self, rule: Rule, damping: float) -> Spectrum:
-        precondition = self._curvature.preconditioner(damping, self._metric) or self._metric.solve
+        measure = self._curvature.preconditioner(damping, self._metric) or self._metric.solve
+        guide, limit = self._curvature.guide, self._curvature.most_products
         directions: list[Tensor] = []
         products: list[Tensor] = []
         residual, tolerance, goal = self._gradient, self._tolerance, None
-        for _ in range(_MAX_CG_ROUNDS):
+        for _ in range(1 if limit else _MAX_CG_ROUNDS):
             path = conjugate_gradients(
                 self._curvature,
                 -residual,
                 shift=damping,
                 metric=self._metric,
-                preconditioner=precondition,
+                preconditioner=guide or measure,
                 tolerance=tolerance,
-                max_iterations=min(_MAX_CG_ITERATIONS, 4 * len(residual)),
+                max_iterations=limit or min(_MAX_CG_ITERATIONS, 4 * len(residual)),
+                measure=measure if guide else None,
             )
             directions += path.legs
             products += path.products
@@ -194,8 +197,8 @@ class ConjugateGradientModel(SmoothModel):
             # The step has another shift than CG solved for: go on from what that leaves.
             damping = wanted
             residual = self._residual(*spectrum.lift(y), damping)
-            goal = goal or self._tolerance**2 * float(self._gradient @ precondition(self._gradient))
-            energy = float(residual @ precondition(residual))
+            goal = goal or self._tolerance**2 * float(self._gradient @ measure(self._gradient))
+            energy = float(residual @ measure(residual))
             if energy <= 2 * goal:
                 break
             tolerance = (goal / energy) ** 0.5

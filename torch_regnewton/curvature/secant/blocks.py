@@ -39,11 +39,17 @@ class Block:
     """For each row, with mean 1."""
     bias_scale: float = 0.0
     """While the bias seems to cancel out of the loss: how large its gradient would be if not."""
+    shape: list[int] | None = None
+    """As the closure uses it, if it is neither a layer nor a table. The pairs must then show more."""
 
     @property
     def omitted(self) -> int:
         """How many dimensions `axes` leaves out."""
         return 0 if self.axes is None else self.axes.shape[0] - self.axes.shape[1]
+
+    def entries(self, vectors: Tensor) -> Tensor:
+        """A flat view, without any bias."""
+        return vectors.narrow(-1, self.start, self.rows * self.columns)
 
     def read(self, vectors: Tensor) -> Tensor:
         weight, bias = self.views(vectors)
@@ -56,7 +62,7 @@ class Block:
         weight.copy_(matrices[..., : self.columns])
 
     def views(self, vectors: Tensor) -> tuple[Tensor, Tensor | None]:
-        flat = vectors.narrow(-1, self.start, self.rows * self.columns)
+        flat = self.entries(vectors)
         weight = flat.view(*flat.shape[:-1], *(self.rows, self.columns)[:: 1 - 2 * self.transposed])
         bias = self.bias_start
         column = None if bias is None else vectors.narrow(-1, bias, self.rows).unsqueeze(-1)
@@ -106,6 +112,13 @@ def surveyed_blocks(
         blocks[name] = block
         if block.bias_start is not None:
             del blocks[str(wiring.bias)]
+    for position, p in zip(objective.used, objective.layout.parameters):
+        block = blocks.get(str(position))
+        is_alone = ranks.group is None  # or else another rank may have seen other uses
+        is_sliced = is_alone and position in survey.sliced
+        if block and block.axes is None and (block.lookups is None or is_sliced):
+            shape = survey.shapes.get(position, p.shape) if is_alone else p.shape
+            blocks[str(position)] = replace(block, shape=[*shape, *[2] * p.is_complex()])
     return blocks
 
 

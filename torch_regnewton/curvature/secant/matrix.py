@@ -9,6 +9,8 @@ from torch import Tensor
 from ...geometry import Metric
 from ...geometry.secant import SecantMetric
 from ...linalg.bfgs import MOST_PAIRS, Pairs, SavedPairs
+from ...linalg.memory import total_memory
+from ...linalg.operator import MAX_LANCZOS_SIZE
 from ...objective.objective import Objective
 from ...objective.point import Point
 from ...objective.work import LAUNCH
@@ -21,6 +23,10 @@ _FIT_WORK = 100 * LAUNCH, 100  # of a new starting matrix, for each block and fo
 _FIT_SHARE, _FIT_PERIOD = 0.1, 16  # of the closure's work that fits may add, and pairs between them
 _LONG_RUN = 64  # pairs, that show a hard problem
 _EARLY_PAIRS = 16  # until then: the starting matrix changes so fast that older ones do not help
+_FEWEST_PAIRS, _PAIR_WORK = 10, 4  # and what one costs an iteration, for each entry
+_LARGE = 2**16  # entries, above which the early pairs must do
+_BYTES, _MEMORY_SHARE = 2**30, 2
+_NORM_PAIRS = 1  # on a large model, where a norm would copy each four times
 _FAITHFUL = 1e-3  # relative error of B⁻¹B
 
 
@@ -51,10 +57,11 @@ class SecantMatrix:
         )
         saved, pairs = objective.cache.pop("pairs", (None, None))
         if saved is None or saved is not memory.pairs:  # or else the buffer is ready as it is
-            pairs = Pairs(memory.pairs, self._like, frugal=not objective.recording.keep_graph)
+            pairs = Pairs(memory.pairs, self._like, _most_pairs(objective, self._like))
         self.pairs: Pairs = pairs
         self.seen, self._next_fit = memory.seen, memory.next_fit
         self._next_survey, self._start = memory.next_survey, memory.start
+        self._is_stale = False
         self._blocks = memory.start.blocks if memory.start else self._surveyed(point, {})
 
     def finish(self) -> SecantMemory:
@@ -66,16 +73,17 @@ class SecantMatrix:
     @property
     def wants_survey(self) -> bool:
         """Of the next point."""
-        return self._structured and self.seen + 1 >= self._next_survey
+        return (
+            self._structured and not self._objective.is_long and self.seen + 1 >= self._next_survey
+        )
 
     @property
     def start(self) -> Start:
-        if self._start is None:
+        if self._start is None or self._is_stale:
             recent = self.pairs.recent(min(PAIRS, max(2, 2**24 // len(self._like))))
-            self._start = fitted_start(self._blocks, recent)
-            work = _FIT_WORK[0] * len(self._blocks) + _FIT_WORK[1] * len(self._like)
-            affordable = math.ceil(work / (_FIT_SHARE * self._objective.work or 1.0))
-            self._next_fit = self.seen + min(_FIT_PERIOD, affordable, max(2, 3 * self.seen))
+            self._start = fitted_start(self._blocks, recent, self._start, self.seen)
+            self._blocks, self._is_stale = self._start.blocks, False
+            self._next_fit = self.seen + self._pairs_until_next_fit(self._start)
         return self._start
 
     def solve(self, gradient: Tensor) -> Tensor:
@@ -95,9 +103,9 @@ class SecantMatrix:
         if end is None:
             self._next_survey += 1
         elif end.backward.survey is not None:
-            self._blocks, self._start = self._surveyed(end, self._blocks), None
+            self._blocks, self._is_stale = self._surveyed(end, self._blocks), True
         elif self.seen >= self._next_fit:
-            self._start = None
+            self._is_stale = True
 
     def learn_step(self, start: Point, end: Point) -> None:
         self.learn(*pair_of(self._objective, start, end), end)
@@ -111,9 +119,22 @@ class SecantMatrix:
         if not self.pairs:
             return None
         start = Metric(apply=self.start.apply, solve=self.start.solve)
-        metric = SecantMetric(start, *self.pairs.recent(len(self.pairs)).to(like))
+        count = len(self.pairs) if len(like) <= MAX_LANCZOS_SIZE else _NORM_PAIRS
+        metric = SecantMetric(start, *self.pairs.recent(count).to(like))
         error = torch.dist(metric.apply(metric.solve(like)), like)
         return metric if error <= _FAITHFUL * like.norm() else None
+
+    def precondition(self, vector: Tensor) -> Tensor:
+        """B⁻¹ times a vector of any size, in memory of its own."""
+        size = vector.abs().max().clamp_min(torch.finfo(vector.dtype).tiny)
+        return self.solve(vector / size) * size
+
+    def _pairs_until_next_fit(self, start: Start) -> int:
+        if start.fields:  # each early fit saves far more calls than it costs
+            return min(_FIT_PERIOD, 2 ** min(each.fits for each in start.fields.values()))
+        work = _FIT_WORK[0] * len(self._blocks) + _FIT_WORK[1] * len(self._like)
+        affordable = math.ceil(work / (_FIT_SHARE * self._objective.work or 1.0))
+        return min(_FIT_PERIOD, affordable, max(2, 3 * self.seen))
 
     def _surveyed(self, point: Point, earlier: dict[str, Block]) -> dict[str, Block]:
         survey, point.backward.survey = point.backward.survey, None  # it holds activations
@@ -144,6 +165,18 @@ class SecantCurvature(ClosureCurvature):
     def __call__(self, v: Tensor) -> Tensor:
         # The pairs have the weight decay in them, and this costs no Hessian-vector product.
         return torch.zeros_like(v) if self._matrix is None else self._matrix.apply(v)
+
+
+def _most_pairs(objective: Objective, like: Tensor) -> int:
+    """As many as cost less than the closure does, and fit in memory."""
+    if not objective.recording.keep_graph:
+        wanted = _FEWEST_PAIRS
+    else:
+        affordable = (objective.work + _FIT_WORK[0]) / (_PAIR_WORK * len(like))
+        most = MOST_PAIRS if len(like) <= _LARGE else _EARLY_PAIRS
+        wanted = int(min(most, max(_FEWEST_PAIRS, min(affordable, _BYTES / (2 * like.nbytes)))))
+    # A buffer has half as many slots again, and a failed step must find the last one's intact.
+    return max(2, min(wanted, total_memory(like.device) // _MEMORY_SHARE // (6 * like.nbytes)))
 
 
 def pair_of(objective: Objective, start: Point, end: Point) -> tuple[Tensor, Tensor, float]:

@@ -4,16 +4,24 @@ If Bs = y held for every pair, sᵀBs and yᵀB⁻¹y would agree in every part 
 gives a factor for each block, and within it for each row and each column.
 """
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...linalg.operator import on_host
+from ...linalg.portable import eigh
 from .blocks import Block
+from .fields import Field, coupled_axes, fitted_field
 
 PAIRS = 8
+FIELDS_FROM, _COLUMNS_FROM = 8, 24  # pairs: an easy fit is over before either would pay
+_FIELD_PAIRS = 4  # each takes four transforms, and more save no closure calls
+_MOST_COLUMNS, _TALL = 32, 4  # of a factor whose columns are coupled, and its rows for each
+_GRAM_CAUTION = 1e-4
 _FORGETTING = 0.8  # for each pair
 _FIRST_RIDGE = 1.0  # of the mean moment, before any pair has shown how much a penalty adds
 _RIDGES = -8, 2, 21  # decades to try, and how many values
@@ -25,11 +33,15 @@ _EARLY_CAUTION = 2  # scales from the first few pairs led mixture models into wo
 
 @dataclass(frozen=True)
 class Start:
-    """B₀⁻¹ scales along each block's axes by its `gains`, and then each entry by `diagonal`."""
+    """B₀⁻¹ scales along each block's axes by its `gains`, and then each entry by `diagonal`.
+
+    The blocks of `fields` have their own matrices in place of axes.
+    """
 
     blocks: dict[str, Block]
     diagonal: Tensor
     gains: dict[str, Tensor] = field(default_factory=dict)
+    fields: dict[str, Field] = field(default_factory=dict)
 
     def solve(self, vectors: Tensor) -> Tensor:
         return self.solve_(torch.atleast_2d(vectors).clone()).view_as(vectors)
@@ -43,6 +55,8 @@ class Start:
         return rows.div_(self.diagonal).view_as(vectors)
 
     def _along_axes_(self, rows: Tensor, inverse: bool) -> Tensor:
+        for name, each in self.fields.items():
+            each.solve_(self.blocks[name].entries(rows), inverse)
         key = inverse, rows.dtype
         if key not in self._factors:
             self._factors[key] = [self._factors_of(name, *key) for name in self.gains]
@@ -70,12 +84,27 @@ class Start:
         return {}
 
 
-def fitted_start(blocks: dict[str, Block], pairs: Tensor) -> Start:
-    """`pairs` has shape (2, pairs, size), oldest first. It may hold none."""
+def fitted_start(
+    blocks: dict[str, Block], pairs: Tensor, earlier: Start | None, seen: int
+) -> Start:
+    """`pairs` has shape (2, pairs, size), oldest first: the last of those `seen`, or none."""
     ages = torch.arange(pairs.shape[1] - 1, -1, -1, dtype=pairs.dtype, device=pairs.device)
-    pairs = pairs * (_FORGETTING**0.5) ** ages[:, None]
-    fit = _fitted if pairs.shape[1] else _unfitted
-    rows, columns, totals = zip(*(fit(block, pairs) for block in blocks.values()))
+    weights = (_FORGETTING**0.5) ** ages[:, None]
+    fields, fits, blocks = {}, {}, dict(blocks)
+    for name, block in blocks.items():
+        if block.shape is not None and pairs.shape[1] and seen >= FIELDS_FROM:
+            known, own = earlier and earlier.fields.get(name), block.entries(pairs)
+            known = known if known and known.shape == block.shape else None
+            if grid := known.grid if known else coupled_axes(block.shape, own):
+                recent = own[:, -_FIELD_PAIRS:] * weights[-_FIELD_PAIRS:]
+                fields[name], totals = fitted_field(block.shape, grid, recent, known)
+                blocks[name] = replace(block, axes=None, moments=None)
+                fits[name] = pairs.new_ones(block.rows), pairs.new_ones(block.columns), totals
+                continue
+            if seen >= _COLUMNS_FROM:
+                blocks[name] = block = _with_coupled_columns(block, own, weights)
+        fits[name] = _fitted(block, pairs, weights) if pairs.shape[1] else _unfitted(block, pairs)
+    rows, columns, totals = zip(*fits.values())
     factors = _balance(torch.stack(totals, dim=1), _BLOCK_CAUTION * len(blocks))
     diagonal, gains = pairs.new_empty(pairs.shape[2]), {}
     for (name, block), row, column, factor in zip(blocks.items(), rows, columns, factors):
@@ -83,7 +112,41 @@ def fitted_start(blocks: dict[str, Block], pairs: Tensor) -> Start:
             gains[name] = column[-1] / column[: block.axes.shape[1]]
             column = column[-1].expand(len(block.axes))
         block.write(diagonal, torch.outer(row * factor, column).reciprocal_())
-    return Start(blocks, diagonal, gains)
+    return Start(blocks, diagonal, gains, fields)
+
+
+def _with_coupled_columns(block: Block, pairs: Tensor, weights: Tensor) -> Block:
+    """A tall or wide matrix may be a factor, whose Hessian is the Gram matrix M of the others.
+
+    M·SᵀS·M = YᵀY gives it, which evens out the two sums along every axis at once.
+    """
+    assert block.shape is not None
+    if len(block.shape) != 2 or block.lookups is not None:
+        return block
+    columns, rows = sorted(block.shape)
+    if not (1 < columns <= _MOST_COLUMNS and rows >= _TALL * columns):
+        return block
+    is_wide, matrices = (
+        block.shape[0] < block.shape[1],
+        (pairs * weights).unflatten(-1, block.shape),
+    )
+    matrices = (matrices.mT if is_wide else matrices).flatten(1, 2)
+    (grams,) = on_host(matrices.mT @ matrices)
+    traces = grams.diagonal(dim1=1, dim2=2).sum(1).double()
+    if not all(0 < trace < math.inf for trace in traces.tolist()):
+        return block
+    grams = grams / traces[:, None, None]
+    grams.diagonal(dim1=1, dim2=2).add_(_GRAM_CAUTION / columns)
+    factor = torch.linalg.cholesky_ex(grams[0])[0]
+    values, vectors = eigh(factor.mT @ grams[1] @ factor)
+    root = torch.linalg.solve_triangular(factor.mT, vectors * values.abs() ** 0.25, upper=True)
+    moments, axes = eigh(root @ root.mT)
+    axes, moments = (
+        part.to(pairs.dtype).to(pairs.device) for part in (axes, moments / moments.mean())
+    )
+    return replace(
+        block, rows=rows, columns=columns, transposed=is_wide, axes=axes, moments=moments
+    )
 
 
 def _unfitted(block: Block, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -92,7 +155,7 @@ def _unfitted(block: Block, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return row, column, like.new_ones(2)
 
 
-def _fitted(block: Block, pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _fitted(block: Block, pairs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """B's factors for rows and for columns, and the block's sums of sᵀBs and yᵀB⁻¹y."""
     matrices, widths = block.read(pairs), None
     if block.axes is not None:
@@ -103,7 +166,7 @@ def _fitted(block: Block, pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             widths = pairs.new_ones(along.shape[-1])
             widths[-1] = block.omitted
         matrices = along
-    squares = matrices.square().sum(1)
+    squares = (matrices * weights[..., None]).square_().sum(1)
 
     row = column = None
     if block.moments is not None:

@@ -24,6 +24,7 @@ from ..step import CALLS_IN_A_STEP
 from .iteration import H_to_start, gauss_newton_iteration
 
 _FIRST_WAIT = 6  # iterations' cost: a turn in vain then adds at most half to the run so far
+_SHORT_WAIT, _PASSES = 3, 6  # the same for a few parameters, and an iteration's calls besides J
 _TRIAL, _LONG_TRIAL = 3, 8  # iterations
 _FAST = 0.01  # of the loss, for each iteration
 _FIRST_DIRECTIONS = 768  # on a network these gain almost as much as an exact step, until late
@@ -84,7 +85,8 @@ class LeastSquares(Engine[SquaresState]):
         if self._is_asked_for:
             return Terms(0.0, _LONG_TRIAL * cost, 3 / 4, enough=-math.inf)
         if self.state.favoured:
-            return Terms(0.0, _LONG_TRIAL * cost, 1 / _LONG_TRIAL, enough=_FAST / cost)
+            wait = _SHORT_WAIT * cost if self._lets_secant_lead else 0.0
+            return Terms(wait, _LONG_TRIAL * cost, 1 / _LONG_TRIAL, enough=_FAST / cost)
         return Terms(_FIRST_WAIT * cost, _TRIAL * cost)
 
     def run(self) -> Moved | Declined:
@@ -97,6 +99,13 @@ class LeastSquares(Engine[SquaresState]):
     @property
     def _is_asked_for(self) -> bool:
         return self.step.task.request.name == GaussNewtonCurvature.name
+
+    @property
+    def _lets_secant_lead(self) -> bool:
+        """Of a few parameters, where J takes a long pass for each, or leaves something out."""
+        objective = self.step.objective
+        is_few = objective.layout.size <= MAX_AUTO_DENSE_SIZE and not self._is_asked_for
+        return is_few and (objective.is_long or objective.traits.detaches)
 
     def _obstacle_of_options(self) -> str | None:
         step, objective = self.step, self.step.objective
@@ -142,6 +151,9 @@ class LeastSquares(Engine[SquaresState]):
     def _first_look(self) -> None:
         objective, point = self.step.objective, self.step.point
         require_squares(objective, point)
+        if self._lets_secant_lead:  # a closer look may never be needed
+            self.state = SquaresState(None, _PASSES + len(point.x), favoured=True)
+            return
         model = self._linearized()
         favoured = (
             self._is_asked_for or model.has_derivatives or len(point.x) <= MAX_AUTO_DENSE_SIZE

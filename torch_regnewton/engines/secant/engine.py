@@ -12,14 +12,15 @@ from ...iteration.model import MAX_AUTO_DENSE_SIZE
 from ...methods.cubic import is_saddle
 from ...objective.caller import Recording
 from ...objective.point import Point
+from ...objective.work import WORK_PER_PARAMETER
 from ..protocol import Declined, Engine, Moved, Then
 from ..step import CALLS_IN_A_STEP
 from .iteration import secant_iteration
 
-_TINY_WORK = 8e5  # under a millisecond, so that even a whole Hessian is no expense
+_TINY_WORK, _FEW = 6.4e6, 8  # of a call for each parameter: a whole Hessian is then no expense
 _MOST_ITERATIONS = 400  # as many as a Newton step may take products
 _MOST_TAPED = 60
-_OWN_WORK = 1e6, 50  # of an iteration besides the closure's: fixed, and for each entry of x
+_FIXED_WORK = 1e6  # of an iteration, besides the closure's
 _BRIEF_SHARE = 6  # a brief step has a sixth as many iterations as all before it
 _BRIEF_WORK, _BRIEF_RANGE = 1e7, (2, 5)  # or as many as make a step's fixed cost small
 _NEWTON_GAIN = 0.1  # of the gradient: what a Newton step leaves where its model holds
@@ -59,8 +60,9 @@ class Secant(Engine[SecantState]):
             return None if request.tries_secant else request.obstacle
         if self.step.linear() is not None:
             return "exact steps are cheap for one linear layer"
-        tiny = objective.traits.frozen_work + objective.traits.trained_work <= _TINY_WORK
-        if tiny and objective.layout.size <= MAX_AUTO_DENSE_SIZE:
+        traits, size = objective.traits, objective.layout.size
+        tiny = (traits.frozen_work + traits.trained_work) * max(size, _FEW) <= _TINY_WORK
+        if tiny and size <= MAX_AUTO_DENSE_SIZE and not traits.detaches:
             return "exact steps are cheap for so small a fit, and sturdier"
         return None if objective.is_separable else "a prox that ties entries needs a solve anyway"
 
@@ -104,7 +106,7 @@ class Secant(Engine[SecantState]):
         context, objective, brief = self.step.context, self.step.objective, self.step.task.brief
         if objective.can_tape and (context.continued or self.step.task.minimizing):
             # As many as cost what the step's real closure calls do.
-            each = objective.work + _OWN_WORK[0] + _OWN_WORK[1] * objective.layout.size
+            each = objective.work + _FIXED_WORK + WORK_PER_PARAMETER * objective.layout.size
             count = min(_MOST_TAPED, round(objective.traits.frozen_work / each))
             return max(count, CALLS_IN_A_STEP // 2 if brief else CALLS_IN_A_STEP + self.state.owed)
         if not brief:
