@@ -38,7 +38,7 @@ FIELDS = {
     "masked compared frozen_work trained_work untapeable kernels "
     "own_streams runs_off operations detaches",
     "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps "
-    "stalled_at vanished_loss misleading_gap looked_early",
+    "stalled_at vanished_loss misleading_gap look_is_due",
     "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss rates",
     # Curvature.
     "CurvatureState": "memories diagonal cancels exact_steps secant",

@@ -99,13 +99,13 @@ class StoppingRule:
 
 
 def before_step(rule: StoppingRule, step: CurrentStep) -> Verdict | None:
-    """None unless the run has ended already, so that there is nothing to try."""
+    """None unless the run has ended, or all but ended, so that no engine has anything to try."""
     context, point, run = step.context, step.point, step.run
     rest = _rest_of(run) if context.continued else None
     if rest and not _still_holds(step):
         rest, step.context = None, replace(context, history=context.history.afresh(point))
     if not (found := rest or _met_limit(rule, step, point)):
-        return None
+        return _early_look(rule, step)
     if rest is None and not point.gradient_size:  # otherwise a gtol may yet be lowered
         edge = None
         if context.looks_far:
@@ -138,8 +138,6 @@ def after_step(
     rest: Ending | None
     if _falls_short_of_its_slope(step, outcome):
         rest, better = _INCONSISTENT, None
-    elif _is_nearly_spent(rule, step, outcome):
-        return _after_early_look(rule, step, outcome)
     else:
         rest, better = _review(step.context, outcome)
     if better is not None:
@@ -155,6 +153,8 @@ def after_step(
         if ending is not _RUNNING or gap <= min(rule.tol, history.misleading_gap / _DOUBT):
             ending = _TOL if _is_within_tol(rule.tol, step, outcome.point) else ending
             history = replace(history, misleading_gap=gap or history.misleading_gap)
+    if ending is _RUNNING and history.look_is_due is None and _is_nearly_spent(step, outcome):
+        history = replace(history, look_is_due=True)  # in the next step, so that this one reports
     if ending.status in ("converged", "stalled") and step.context.looks_far:
         warn_if_running_off(step.context, outcome.point)
     return Verdict(outcome, *ending, rest and rest.status, history, misled=better is not None)
@@ -260,30 +260,30 @@ def _review(context: StepContext, outcome: Outcome) -> tuple[Ending | None, Poin
     return (None, opinion.better) if context.self_tuning else (_HELD_BACK, None)
 
 
-def _is_nearly_spent(rule: StoppingRule, step: CurrentStep, outcome: Outcome) -> bool:
+def _is_nearly_spent(step: CurrentStep, outcome: Outcome) -> bool:
     """Whether only digits that the loss cannot show are left, on a model where they cost much."""
-    context, objective, end = step.context, step.objective, outcome.point
+    gap = _estimated_gap(step.origin, outcome) * abs(outcome.point.loss)
+    return step.objective.is_costly and gap <= _UNSEEN * negligible_change(outcome.point)
+
+
+def _early_look(rule: StoppingRule, step: CurrentStep) -> Verdict | None:
+    """The second opinion's own step takes those digits. If it settles nothing, the engines do."""
+    context, point = step.context, step.point
     wants_gradient = rule.gtol is not None or rule.largest_slope is not None
-    if outcome.halt or wants_gradient or not (context.looks_far and step.is_settled):
-        return False
-    gap = _estimated_gap(step.origin, outcome) * abs(end.loss)
-    is_small = gap <= _UNSEEN * negligible_change(end) and not context.history.looked_early
-    return is_small and objective.is_costly and end.gradient_size > 0 and not step.is_saddle(end)
-
-
-def _after_early_look(rule: StoppingRule, step: CurrentStep, outcome: Outcome) -> Verdict:
-    """The second opinion's own step then takes those digits. Unless it agrees, the run goes on."""
-    context, point = step.context, outcome.point
+    may_look = context.history.look_is_due and context.looks_far and step.is_settled
+    if wants_gradient or not may_look or step.is_saddle(point):
+        return None
     opinion = second_opinion(context, point, insists=False)
     if opinion.solved and off_plateau(context, point) is None:
         if opinion.long_step is not None:
             warn_if_running_off(context, point, opinion.long_step)
         warn_if_running_off(context, point)
-        outcome = replace(outcome, point=opinion.polished or point)
-        return Verdict(outcome, *_SOLVED, _SOLVED.status, context.history)
-    history = replace(context.history, looked_early=opinion.better is None)
-    outcome = replace(outcome, point=opinion.better or point)
-    return Verdict(outcome, *_unfinished(rule.last_step), None, history)
+        return Verdict(Outcome(opinion.polished or point), *_SOLVED, "converged", context.history)
+    history = replace(context.history, look_is_due=None if opinion.better else False)
+    if opinion.better is not None:
+        return Verdict(Outcome(opinion.better), *_unfinished(rule.last_step), None, history)
+    step.context = replace(context, history=history)
+    return None
 
 
 def _falls_short_of_its_slope(step: CurrentStep, outcome: Outcome) -> bool:

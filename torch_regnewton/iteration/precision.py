@@ -45,8 +45,8 @@ class RunHistory:
     """A loss that is as good as zero beside the largest."""
     misleading_gap: float = math.inf
     """The last estimate of the gain to come at which `tol` proved not to be met."""
-    looked_early: bool = False
-    """A verdict before the last digits has settled nothing, so the next waits for a halt."""
+    look_is_due: bool | None = None
+    """Of a verdict before the last digits. False once one has settled nothing."""
 
     def including(self, point: Point) -> "RunHistory":
         return RunHistory(
@@ -58,7 +58,7 @@ class RunHistory:
             self.stalled_at,
             max(self.vanished_loss, _VANISHED * abs(point.loss)),
             self.misleading_gap,
-            self.looked_early,
+            self.look_is_due,
         )
 
     def after_step(self, old: Point, new: Point) -> "RunHistory":

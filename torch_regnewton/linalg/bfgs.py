@@ -101,7 +101,7 @@ class Pairs:
 
     def _restart(self, vectors: Tensor) -> None:
         """Put the window at the start of a buffer."""
-        slots = max(self._room, len(vectors)) * 3 // 2
+        slots = max(2, max(self._room, len(vectors)) * 3 // 2)
         if self._shared or len(self._buffer) < slots:
             self._buffer, self._shared = self._allocate(slots), False
         if len(self._buffer) < slots:  # memory is short, so the oldest pairs go

@@ -10,7 +10,7 @@ from .torch_compat import copy_all
 
 # Up to this size float64 solver vectors cost nothing beside the model, and they keep squared
 # norms of very small or very large gradients in range.
-_MAX_PRECISE_SIZE = 2**20
+_MAX_PRECISE_SIZE = 2**17
 _MAX_SLOW_SIZE = 2**10  # where float64 is slow: Gauss-Newton multiplies matrices this wide in it
 
 

@@ -85,10 +85,10 @@ class Loop:
             if start and (ended := verdict.before_step(self._rule, step)):
                 # What the engines know is of an objective that has changed unseen.
                 stale = not step.context.continued and self._task.closure is not None
-                if ended.misled:
+                if ended.outcome.point is not start:
                     step.record("second opinion", ended.outcome)
-                    stale = True
-                return self._finish(step, start, ended, None if stale else engines, idle=True)
+                kept = None if stale or ended.misled else engines
+                return self._finish(step, start, ended, kept, idle=True)
             outcome = engines.run()
             if isinstance(outcome, OnBatch):
                 report = outcome.report

@@ -19,10 +19,10 @@ from ...linalg.operator import floats
 
 _LONG, _FEWEST_ENTRIES = 12, 64  # a shorter axis is a colour or a coordinate
 _MOST_CHANNELS = 64  # that get gains of their own; more share them
-_CONTRAST = 1.25  # between the roughness of y and that of s, beyond what chance gives
+_CONTRAST = 1.05  # between the roughness of y and that of s, beyond what chance gives
 _KNOTS_PER_OCTAVE = 0.8  # finer ones follow the pairs' noise
 _SPACING, _MOST_KNOTS = 4, 32  # of W: a rough one would itself look stiff to a smoothness penalty
-_GAIN_CAUTION, _WEIGHT_CAUTION = 0.01, 0.8  # as in `start.py`; the second for a single pair
+_GAIN_CAUTION, _WEIGHT_CAUTION = 0.01, 3.0  # as in `start.py`; the second for a single pair
 _ROUNDS = 2  # the second pools by the first one's gains, so that no end of an octave dominates it
 _MOST_DENSE = 2**20  # entries of a matrix that pools
 
@@ -60,7 +60,7 @@ def coupled_axes(shape: list[int], pairs: Tensor) -> list[int]:
         for axis in long
     ]
     ratios = floats(*(of_y / of_s for of_s, of_y in roughness))
-    limit = math.sqrt(_CONTRAST) + 2 / math.sqrt(size)
+    limit = _CONTRAST + 2 / math.sqrt(size)
     return long if any(ratio > limit or ratio < 1 / limit for ratio in ratios) else []
 
 

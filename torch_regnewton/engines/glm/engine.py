@@ -136,7 +136,9 @@ class Glm(Engine[GlmState]):
     def _goal(self) -> float | None:
         goals = _FLOAT64_GOALS if self.step.point.eps < 1e-10 else _FLOAT32_GOALS
         first = max(goals[0], _OF_TOL * (self.step.task.tol or 0.0))
-        return next((goal for goal in (first, goals[1]) if goal < self.state.gap), None)
+        # Where they cost much, the last digits are left to the verdict's own step.
+        last = max(goals[1], self.step.point.eps**0.75 / 16 * self.step.objective.is_costly)
+        return next((goal for goal in (first, last) if goal < self.state.gap), None)
 
     def _judge(self, trial: Trial) -> tuple[bool, float]:
         """Show the user's search a trial in the closure's units."""

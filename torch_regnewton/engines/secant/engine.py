@@ -17,7 +17,7 @@ from ..protocol import Declined, Engine, Moved, Then
 from ..step import CALLS_IN_A_STEP
 from .iteration import secant_iteration
 
-_TINY_WORK, _FEW = 6.4e6, 8  # of a call for each parameter: a whole Hessian is then no expense
+_TINY_WORK = 8e5  # under a millisecond, so that even a whole Hessian is no expense
 _MOST_ITERATIONS = 400  # as many as a Newton step may take products
 _MOST_TAPED = 60
 _FIXED_WORK = 1e6  # of an iteration, besides the closure's
@@ -61,7 +61,7 @@ class Secant(Engine[SecantState]):
         if self.step.linear() is not None:
             return "exact steps are cheap for one linear layer"
         traits, size = objective.traits, objective.layout.size
-        tiny = (traits.frozen_work + traits.trained_work) * max(size, _FEW) <= _TINY_WORK
+        tiny = traits.frozen_work + traits.trained_work <= _TINY_WORK
         if tiny and size <= MAX_AUTO_DENSE_SIZE and not traits.detaches:
             return "exact steps are cheap for so small a fit, and sturdier"
         return None if objective.is_separable else "a prox that ties entries needs a solve anyway"

@@ -28,6 +28,7 @@ _LEAST_DAMPING = 1e-8  # it changes no step, and a slow search can still climb b
 _FIRST_GAIN, _FIRST_REACH = 0.5, 0.5  # of the loss and of ‖x‖, while B has no scale
 _VISIBLE = 4  # times the loss's rounding error
 _REACH = 4.0  # times ‖x‖: far out, a closure may fail or take hours
+_ENTRY_REACH = 1.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ def secant_iteration(
         matrix.forget()
         return None
     longest, unit = _REACH * extent / length, 1.0
+    if longest < 1 or not matrix.pairs:  # where x is about zero, its norm says nothing of its size
+        longest = max(longest, _ENTRY_REACH / float(vector_norm(direction, math.inf)))
     if not matrix.pairs:
         by_loss = _FIRST_GAIN * abs(point.loss) / -slope or math.inf
         unit = min(by_loss, longest * _FIRST_REACH / _REACH)
