@@ -16,7 +16,7 @@ from pathlib import Path
 
 import torch
 from harness.race import print_table, two_digits
-from problems import classic, equations, nist, variants, zoo
+from problems import classic, equations, fields, nist, variants, zoo
 from problems.data_sets import DENSE_SETS, load
 from problems.heads import logistic_head
 
@@ -57,7 +57,7 @@ def problems(folder):
     yield "logistic, float32", "banking77", partial(of_head, head)
     for name, head in (variants.losses(folder) | variants.spellings(folder)).items():
         yield "heads", name, partial(of_head, head)
-    for build in (*zoo.PLAIN, *zoo.FIELDS):
+    for build in (*zoo.PLAIN, *fields.FIELDS[:3]):
         yield "zoo", build.__name__, build
     for name, (loss, start, *_) in classic.PROBLEMS.items():
         yield "classic", name, partial(of_function, loss, start)

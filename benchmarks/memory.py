@@ -1,9 +1,11 @@
 """Peak memory and growth. Each case runs in a process of its own (Linux only)."""
 
 import argparse
+import math
 import multiprocessing
 import re
 import time
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -14,6 +16,14 @@ from problems.heads import embeddings, logistic_head
 from torch import nn
 
 from torch_regnewton import RegNewton
+
+LARGE_SOLVERS = {
+    "RegNewton": RegNewton,
+    "`low_memory=True`": partial(RegNewton, low_memory=True),
+    "LBFGS": partial(
+        torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
+    ),
+}
 
 
 def megabytes(field):
@@ -57,12 +67,12 @@ def streamed(batches):
     return lambda: [optimizer.step(closure) for _ in range(4)]
 
 
-def large_model(kind, steps):
+def large_model(solver, size):
+    """A network of about `size` parameters."""
     torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(2000, 2500), nn.Tanh(), nn.Linear(2500, 2000))
-    X, wolfe = torch.randn(128, 2000), {"line_search_fn": "strong_wolfe", "tolerance_grad": 0}
-    options = {"tolerance_change": 0, **wolfe} if kind is torch.optim.LBFGS else {}
-    optimizer = kind(model.parameters(), **options)
+    width = round(math.sqrt(size / 2))
+    model = nn.Sequential(nn.Linear(width, width), nn.Tanh(), nn.Linear(width, width))
+    X, optimizer = torch.randn(128, width), LARGE_SOLVERS[solver](model.parameters())
 
     def closure():
         optimizer.zero_grad()
@@ -70,7 +80,7 @@ def large_model(kind, steps):
         loss.backward()
         return loss
 
-    return lambda: [optimizer.step(closure) for _ in range(steps)]
+    return lambda: [optimizer.step(closure) for _ in range(3)]
 
 
 def long_run(steps):
@@ -108,9 +118,9 @@ def main():
         cases[f"{name}: LBFGS, 10 s at most"] = fit, "LBFGS", source, target, 10
     cases |= {f"`low_memory`, {2000 * n} rows, 4 steps": (streamed, n) for n in (10, 100)}
     cases |= {
-        f"10 million parameters, {steps} steps: {kind.__name__}": (large_model, kind, steps)
-        for steps in (2, 4)
-        for kind in (RegNewton, torch.optim.LBFGS)
+        f"{size:,} parameters: {solver}": (large_model, solver, size)
+        for size in (10**5, 10**6, 10**7)
+        for solver in LARGE_SOLVERS
     }
     cases |= {f"small network, {steps} steps": (long_run, steps) for steps in (100, 1000)}
     rows = []

@@ -83,7 +83,6 @@ def main():
     print_machine()
     speeds(zoo.rankings, 0, 20)  # pays for torch's imports
     compare(zoo.PLAIN if arguments.plain else zoo.MODELS, arguments.seeds)
-    compare(zoo.FIELDS, arguments.seeds)
 
 
 if __name__ == "__main__":

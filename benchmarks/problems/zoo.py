@@ -5,7 +5,7 @@ import itertools
 
 import torch
 import torch.nn.functional as F
-from sklearn.datasets import load_diabetes, load_sample_image
+from sklearn.datasets import load_diabetes
 from torch import nn
 
 from problems.data_sets import load
@@ -170,58 +170,6 @@ def denoising():
     return [image], loss
 
 
-@functools.cache
-def _photograph():
-    """In grey, with 106 × 160 pixels."""
-    pixels = torch.tensor(load_sample_image("china.jpg"), dtype=torch.float32).mean(2) / 255
-    return F.avg_pool2d(pixels[None], 4)[0]
-
-
-def inpainting():
-    """A photograph from a twentieth of its pixels, under a smoothed total variation."""
-    known = torch.rand(_photograph().shape) < 0.05
-    image = nn.Parameter(torch.full(known.shape, 0.5))
-
-    def loss():
-        edges = sum((image.diff(dim=d).square() + 1e-2).sqrt().sum() for d in (0, 1))
-        return (known * (image - _photograph())).square().sum() + 0.01 * edges
-
-    return [image], loss
-
-
-def registration():
-    """A smooth displacement for each pixel, which takes a photograph to a warped copy."""
-    source = F.avg_pool2d(_photograph()[None, None], 5, stride=1)
-    grid = F.affine_grid(torch.eye(2, 3)[None], source.shape, align_corners=True)
-
-    def warped(flow):
-        places = grid + flow.movedim(0, -1)
-        return F.grid_sample(source, places, padding_mode="border", align_corners=True)
-
-    bumps = F.interpolate(0.03 * torch.randn(1, 2, 4, 5), source.shape[2:], mode="bicubic")[0]
-    target, flow = warped(bumps), nn.Parameter(torch.zeros_like(bumps))
-
-    def loss():
-        roughness = sum(flow.diff(dim=d).square().sum() for d in (1, 2))
-        return (warped(flow) - target).square().sum() + 100 * roughness
-
-    return [flow], loss
-
-
-def hanging_mesh():
-    """A net of 80 × 80 knots and springs that sags under its weight, held along two edges."""
-    steps = torch.arange(80.0)
-    flat = F.pad(torch.stack(torch.meshgrid(steps, steps, indexing="ij")), (0, 0, 0, 0, 0, 1))
-    moves = nn.Parameter(0.01 * torch.randn(3, 78, 80))
-
-    def loss():
-        knots = flat + F.pad(moves, (0, 0, 1, 1))
-        lengths = (knots.diff(dim=d).square().sum(0).sqrt() for d in (1, 2))
-        return sum((length - 0.95).square().sum() for length in lengths) + 1e-3 * knots[2].sum()
-
-    return [moves], loss
-
-
 def epidemic():
     """Three numbers of an SIR model, through 60 Euler steps."""
 
@@ -335,7 +283,5 @@ PLAIN = (
     *(mixture, denoising, epidemic, calibration, frozen_convolutions),
 )
 """These need only what the tests install."""
-FIELDS = inpainting, registration, hanging_mesh
-"""The unknown is an image or a mesh."""
 ENCODERS = lora, pooler, last_layer_norm, all_layer_norms
 MODELS = (*PLAIN, gaussian_process, *ENCODERS)

@@ -59,6 +59,13 @@ def _equation(model):
     return (slopes[:, 0] - X[:, 0].cos()).square().mean() + F.mse_loss(values, X[:, 0].sin())
 
 
+def _signal(model):
+    values = model.weight[:, 0]
+    return (X[:, 1].exp() * (1 + (values - 9 * X[:, 0]) ** 2).log()).sum() + values.diff(2).pow(
+        4
+    ).sum()
+
+
 def _behind_a_backbone(model):
     features = F.pad(X, (0, 506))
     for weight in BACKBONE:
@@ -76,6 +83,7 @@ RUNS = {
         "secant", lambda: nn.Embedding(20, 3), lambda m: F.cross_entropy(m(IDS), Y)
     ),
     "secant-backbone": Run("secant", _network, _behind_a_backbone),
+    "secant-field": Run("secant", lambda: nn.Embedding(120, 1), _signal),  # since format 3
     "gauss-newton-curve": Run("gauss-newton", lambda: nn.Linear(3, 1, bias=False), _curve, 1),
     "gauss-newton-network": Run(
         "gauss-newton", _network, _squares, 2, {"curvature": "gauss-newton"}

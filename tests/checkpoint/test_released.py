@@ -186,7 +186,8 @@ def records(value):
 
 
 def test_the_saved_files_hold_every_record_of_the_format():
-    paths = SAVED.glob(f"v{schema.FORMAT_VERSION}-*.pickle")
+    version = f"v{schema.FORMAT_VERSION}"
+    paths = *SAVED.glob(f"{version}-*.pickle"), *SAVED.glob(f"{version}-curvatures/*.pickle")
     optimizers = [pickle.loads(path.read_bytes())[1] for path in paths]
     parts = [part for each in optimizers for part in (each._run, each._options)]
     saved = {type(record).__name__ for part in parts for record in records(part)}

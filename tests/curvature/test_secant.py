@@ -41,7 +41,7 @@ def assert_has_moments_of(block, rows):
 def test_pairs_give_the_bfgs_matrix_of_the_last_ten_and_spare_what_was_saved(size, count, pause):
     torch.manual_seed(size * count)
     start, g = definite(size), torch.randn(size, dtype=F64)
-    pairs, history, saved = Pairs(None, g, frugal=True), [], []
+    pairs, history, saved = Pairs(None, g, limit=10), [], []
     for number in range(count):
         s = torch.randn(size, dtype=F64)
         history.append((s, y := definite(size) @ s))
@@ -55,7 +55,7 @@ def test_pairs_give_the_bfgs_matrix_of_the_last_ten_and_spare_what_was_saved(siz
         inverse = left @ inverse @ left.mT + torch.outer(s, s) / (s @ y)
     result = pairs.solve(g, lambda rows: rows @ start)
     torch.testing.assert_close(result, inverse @ g)
-    assert torch.equal(Pairs(pairs.saved(), g, True).solve(g, lambda rows: rows @ start), result)
+    assert torch.equal(Pairs(pairs.saved(), g, 10).solve(g, lambda rows: rows @ start), result)
     for state, vectors, coupling in saved:
         assert torch.equal(state.vectors, vectors) and torch.equal(state.coupling, coupling)
 
@@ -154,7 +154,9 @@ def test_the_start_is_definite_and_far_nearer_to_the_hessian_than_the_identity(w
     hessian = torch.func.hessian(of_vector)(torch.zeros(6 + 2 * width, dtype=F64))
     values, vectors = torch.linalg.eigh(hessian)
     steps = torch.randn(8, len(hessian), dtype=F64) * values.rsqrt() @ vectors.mT
-    start = fitted_start(blocks_for(loss, parameters), torch.stack([steps, steps @ hessian]))
+    start = fitted_start(
+        blocks_for(loss, parameters), torch.stack([steps, steps @ hessian]), None, 0
+    )
     identity = torch.eye(len(hessian), dtype=F64)
     inverse = start.solve(identity)
     torch.testing.assert_close(inverse, inverse.mT)

@@ -92,7 +92,8 @@ def test_features_whose_scales_differ_by_a_million(method, tuned):
 def test_separable_classes(method, dtype):
     model, inputs = linear(dtype=dtype), X.to(dtype)
     labels = inputs[:, :3].argmax(1)
-    report = method(model.parameters()).minimize(cross_entropy(model, inputs, labels))
+    with pytest.warns(UserWarning, match="no finite minimum"):
+        report = method(model.parameters()).minimize(cross_entropy(model, inputs, labels))
     assert report.loss < 1e-6
     assert torch.equal(model(inputs).argmax(1), labels)
 

@@ -156,7 +156,8 @@ def test_units_do_not_matter(scale, offset):
 
 def test_separable_classes_without_a_penalty_end():
     X, y = map(torch.tensor, load_digits(n_class=3, return_X_y=True))
-    (fit,) = logistic_path(X, y, [math.inf])
+    with pytest.warns(UserWarning, match="no finite minimum"):
+        (fit,) = logistic_path(X, y, [math.inf])
     assert fit.report.converged and torch.equal(fit.to_linear()(X).argmax(1), y)
 
 

@@ -35,8 +35,8 @@ FIELDS = {
     "StepReport": "step loss grad_norm step_norm H damping trials hvps closure_calls "
     "min_curvature seconds status converged curvature start_loss rejections",
     "ClosureTraits": "inspected custom_functions differenced why_differenced own_gradient "
-    "masked compared frozen_work trained_work untapeable kernels "
-    "own_streams runs_off operations detaches",
+    "masked compared frozen_work trained_work operations detaches untapeable kernels "
+    "own_streams runs_off",
     "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps "
     "stalled_at vanished_loss misleading_gap look_is_due",
     "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss rates",

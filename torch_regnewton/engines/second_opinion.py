@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from ..iteration.context import Halt, StepContext
 from ..iteration.learning_rate import scale_by_lr
@@ -18,6 +17,7 @@ from ..iteration.model import Norm, QuadraticModel
 from ..iteration.precision import negligible_change
 from ..iteration.refine import line_minimum
 from ..linalg.operator import Operator, floats, random_signs
+from ..objective.objective import Objective
 from ..objective.point import Point
 from ..subproblem.step import Step
 
@@ -41,10 +41,20 @@ class Opinion:
     solved: bool
     """No step can gain more than rounding error."""
     better: Point | None = None
-    long_step: Tensor | None = None
-    """Newton's, if it is solved and would still move x much, as towards a minimum at infinity."""
-    polished: Point | None = None
-    """The end of Newton's step, if it is solved and the gradient is much smaller there."""
+    step: Step | None = None
+    """Newton's, if it is solved and that is more than rounding."""
+    end: Point | None = None
+    """Of that step, if it has been tried."""
+    is_long: bool = False
+    """It would still move x much, as towards a minimum at infinity."""
+
+    def polished(self, objective: Objective, point: Point) -> Point:
+        """The step's end if the gradient is smaller there, and otherwise the judged `point`."""
+        if self.step is None:
+            return point
+        end = self.end or objective.evaluate(self.step.target)
+        is_no_worse = end.finite and end.loss <= point.loss + negligible_change(point)
+        return end if is_no_worse and end.gradient_size < point.gradient_size else point
 
 
 @dataclass(frozen=True)
@@ -175,10 +185,11 @@ def _beyond_the_model(model: QuadraticModel, damping: float, sizes: _Yardsticks)
     # In a valley whose curvature is lost in the products' rounding, a real slope may lead anywhere.
     is_lost = bend < _MARGIN * point.eps * sizes.stiffness * step.norm * step.norm
     is_sloping = -slope > 2 * _flat_slope(point, sizes) * step.norm
-    if is_lost and is_sloping and -step.change > point.eps * abs(point.loss):
+    has_vanished = model.context.history.has_vanished(point, point)
+    if is_lost and is_sloping and -step.change > point.eps * abs(point.loss) and not has_vanished:
         return Opinion(solved=False)
     if longest > _LONG * point.sizes.largest_entry:
-        return Opinion(solved=True, long_step=step.vector)
+        return Opinion(solved=True, step=step, is_long=True)
     # A far row gives its weight so large a scale that the whole step looks like rounding.
     is_real = model.grad_norm > _MARGIN * sizes.stiffness * sizes.blur or move > _LONG * entry
     if is_real and step.norm:
@@ -187,8 +198,7 @@ def _beyond_the_model(model: QuadraticModel, damping: float, sizes: _Yardsticks)
         shrinks = new.gradient_size < _SHRINKING * point.gradient_size
         if is_no_worse and shrinks and _fades(point, step, new):
             return Opinion(solved=False, better=scale_by_lr(objective, point, new))
-        if is_no_worse and new.gradient_size < point.gradient_size / 2:
-            return Opinion(solved=True, polished=new)
+        return Opinion(solved=True, step=step, end=new)
     return Opinion(solved=True)
 
 

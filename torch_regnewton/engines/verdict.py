@@ -12,7 +12,6 @@ from ..iteration.context import Halt, Outcome, StepContext
 from ..iteration.learning_rate import has_lr
 from ..iteration.precision import Fingerprint, RunHistory, negligible_change
 from ..monitor import messages
-from ..objective.objective import Objective
 from ..objective.point import Point
 from .horizon import around_level_start, follows_its_slope, off_plateau, warn_if_running_off
 from .second_opinion import has_no_digit_left, promises_less, second_opinion
@@ -23,6 +22,7 @@ _SAFETY = 0.4  # of tol, since gaps are estimates: on an exponential tail Newton
 _PATIENCE = 25  # iterations; few fits need more unless float32 holds them back
 _VANISHED = 1e-10  # a fit's mean loss: without a penalty, separable classes have no minimum
 _UNSEEN = 1 / 16  # of a negligible change
+_SQUARED_AWAY = 1e-12
 _DOUBT = 4  # by which an estimated gap must fall, once the model has refuted it
 
 
@@ -155,7 +155,8 @@ def after_step(
             history = replace(history, misleading_gap=gap or history.misleading_gap)
     if ending is _RUNNING and history.look_is_due is None and _is_nearly_spent(step, outcome):
         history = replace(history, look_is_due=True)  # in the next step, so that this one reports
-    if ending.status in ("converged", "stalled") and step.context.looks_far:
+    is_whole = step.context.continued or step.task.is_certain  # one small batch often separates
+    if ending.status in ("converged", "stalled") and step.context.looks_far and is_whole:
         warn_if_running_off(step.context, outcome.point)
     return Verdict(outcome, *ending, rest and rest.status, history, misled=better is not None)
 
@@ -208,6 +209,13 @@ def after_fit_iteration(
     return status, False
 
 
+def after_exact_iteration(rule: FitRule, gap: float, number: int) -> str:
+    """`gap` is a bound from before a Newton step, which then leaves about its square."""
+    is_last = number >= rule.max_iter
+    enough = _SQUARED_AWAY if rule.every_digit and not is_last else max(rule.tol, _SQUARED_AWAY)
+    return "converged" if gap <= enough else _unfinished(is_last).status
+
+
 def grad_norm(context: StepContext, point: Point) -> float:
     """As reported: Euclidean, unless the user gave a geometry."""
     if isinstance(context.geometry, str):
@@ -244,19 +252,18 @@ def _review(context: StepContext, outcome: Outcome) -> tuple[Ending | None, Poin
         return None, None
     if context.objective.closure is None and not point.backward.losses:
         return _NO_LOSS, None
-    objective = context.objective
     if has_no_digit_left(context, point, halt):
         return _NO_DIGIT, None
     opinion = second_opinion(context, point)
     if context.looks_far and opinion.better is None and (nearer := off_plateau(context, point)):
         return None, nearer
     if opinion.solved:
-        if opinion.long_step is not None:
-            warn_if_running_off(context, point, opinion.long_step)
+        if opinion.step and opinion.is_long:
+            warn_if_running_off(context, point, opinion.step.vector)
         return _SOLVED, None
     context.objective.check_repeatable(point, context.history.order_noise(point))
     if opinion.better is None:
-        return _UNDELIVERED if _is_consistent(objective, point) else _INCONSISTENT, None
+        return _UNDELIVERED if _is_consistent(context, point) else _INCONSISTENT, None
     return (None, opinion.better) if context.self_tuning else (_HELD_BACK, None)
 
 
@@ -275,10 +282,11 @@ def _early_look(rule: StoppingRule, step: CurrentStep) -> Verdict | None:
         return None
     opinion = second_opinion(context, point, insists=False)
     if opinion.solved and off_plateau(context, point) is None:
-        if opinion.long_step is not None:
-            warn_if_running_off(context, point, opinion.long_step)
+        if opinion.step and opinion.is_long:
+            warn_if_running_off(context, point, opinion.step.vector)
         warn_if_running_off(context, point)
-        return Verdict(Outcome(opinion.polished or point), *_SOLVED, "converged", context.history)
+        end = opinion.polished(context.objective, point)
+        return Verdict(Outcome(end), *_SOLVED, "converged", context.history)
     history = replace(context.history, look_is_due=None if opinion.better else False)
     if opinion.better is not None:
         return Verdict(Outcome(opinion.better), *_unfinished(rule.last_step), None, history)
@@ -292,11 +300,12 @@ def _falls_short_of_its_slope(step: CurrentStep, outcome: Outcome) -> bool:
     is_suspect = context.looks_far and context.journal.rejections and end.loss > step.origin.loss
     if not is_suspect or outcome.halt or context.history.has_small_gradient(end):
         return False
-    return not _is_consistent(context.objective, end)
+    return not _is_consistent(context, end)
 
 
-def _is_consistent(objective: Objective, point: Point) -> bool:
-    if not objective.is_judged or follows_its_slope(objective, point):
+def _is_consistent(context: StepContext, point: Point) -> bool:
+    objective, is_coarse = context.objective, context.history.may_be_rounding(point, math.inf)
+    if is_coarse or not objective.is_judged or follows_its_slope(objective, point):
         return True
     objective.warn_once(messages.INCONSISTENT_GRADIENT)
     return False

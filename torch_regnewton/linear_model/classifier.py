@@ -141,10 +141,13 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         X, y = self._read_features(X, reset=True), column_or_1d(on_host(y), warn=True)
-        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+        # The checks take as long as a small fit, and have nothing to say of a few whole numbers.
+        is_plain = y.dtype.kind in "biu" and 0 < 2 * len(np.unique(y)) <= len(y)
+        y = y if is_plain else check_array(y, ensure_2d=False, dtype=None, input_name="y")
         if len(y) != X.shape[0]:
             raise ValueError(f"X has {X.shape[0]} rows, but y has {len(y)}. They must be equal.")
-        check_classification_targets(y)
+        if not is_plain:
+            check_classification_targets(y)
         return X, y, as_weights(sample_weight, len(y)).numpy()
 
     def _class_factors(self, totals: Any) -> Any:
@@ -171,7 +174,7 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     def _solve(self, sweep: Sweep, watcher: Watcher, C: float, l1_ratio: float) -> int:
         """Fit and keep the weights. Returns the number of iterations."""
         blocks = sweep.table.data.blocks
-        tiny = blocks.height * blocks.width * sweep.table.outputs <= _TINY
+        tiny = is_tiny(blocks.height, sweep.table.outputs, blocks.width)
         report = watcher.follow(sweep.fit(C, 1 - l1_ratio, l1_ratio, every_digit=tiny))
         self._keep(sweep)
         return report.step
@@ -179,6 +182,10 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     def _keep(self, sweep: Sweep) -> None:
         dtype = sweep.table.X.dtype if sweep.table.X.is_floating_point() else torch.float64
         self.coef_, self.intercept_ = (part.numpy() for part in sweep.solution(dtype, "cpu"))
+
+
+def is_tiny(rows: float, outputs: int, width: int) -> bool:
+    return rows * outputs * width <= _TINY
 
 
 def on_host(values: Any) -> Any:

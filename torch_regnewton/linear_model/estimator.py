@@ -9,7 +9,8 @@ import torch
 
 from ..objective.ranks import Ranks
 from .arguments import check_C
-from .classifier import LinearClassifier
+from .classifier import LinearClassifier, is_tiny
+from .small import SmallFit
 from .sweep import Sweep
 from .table import Table
 
@@ -98,11 +99,20 @@ class LogisticRegression(LinearClassifier):
             self.classes_ = np.unique(np.concatenate(ranks.gathered(np.unique(y))))
             labels, count = np.searchsorted(self.classes_, y), len(self.classes_)
             totals = sum(ranks.gathered(np.bincount(labels, weights, minlength=count)))
-            table = Table(X, labels, weights * self._class_factors(totals)[labels], settings, count)
-            shape = table.outputs, X.shape[1]
+            weights = weights * self._class_factors(totals)[labels]
+            shape = 1 if count == 2 else count, X.shape[1]
             is_warm = self.warm_start and hasattr(self, "coef_") and self.coef_.shape == shape
-            sweep = Sweep(table, self._tensors() if is_warm else None)
-            self.n_iter_ = np.array([self._solve(sweep, watcher, C, l1_ratio)], dtype=np.int32)
+            small = (
+                None if is_warm or l1_ratio else SmallFit.of(X, labels, weights, count, C, settings)
+            )
+            if small is None:
+                table = Table(X, labels, weights, settings, count)
+                sweep = Sweep(table, self._tensors() if is_warm else None)
+                iterations = self._solve(sweep, watcher, C, l1_ratio)
+            else:
+                iterations = watcher.follow(small.fit(is_tiny(len(y), *shape))).step
+                self.coef_, self.intercept_ = (part.numpy() for part in small.solution())
+            self.n_iter_ = np.array([iterations], dtype=np.int32)
         return self
 
     def __getstate__(self) -> dict[str, Any]:

@@ -128,26 +128,37 @@ def _report(
     seconds: float,
 ) -> SweepReport:
     height = solver.problem.data.blocks.height
-    loss, H, damping = solver.reading.value / height, done.H / height, done.damping / height
-    return SweepReport(
-        step=step,
-        loss=loss,
-        grad_norm=done.grad_norm / height,
+    return iteration_report(
+        step,
+        C,
+        status,
+        seconds,
         step_norm=done.step_norm,
-        H=H,
-        damping=damping,
         trials=done.trials,
         hvps=done.products,
-        closure_calls=0,
+        loss=solver.reading.value / height,
+        start_loss=before / height,
+        grad_norm=done.grad_norm / height,
+        H=done.H / height,
+        damping=done.damping / height,
         min_curvature=done.bend / height,
+    )
+
+
+def iteration_report(
+    step: int, C: float, status: str, seconds: float, **figures: Any
+) -> SweepReport:
+    """`figures` are the report's own fields, for the mean loss."""
+    loss, H, damping, trials = (figures[name] for name in ("loss", "H", "damping", "trials"))
+    return SweepReport(
+        step=step,
+        closure_calls=0,
         seconds=seconds,
         status=status,
         converged=status == "converged",
         curvature="linear",
-        start_loss=before / height,
-        rejections=done.trials - 1,
-        iterations=(
-            IterationReport(loss, math.nan, H, damping, done.trials, "linear", "glm", seconds),
-        ),
+        rejections=trials - 1,
+        iterations=(IterationReport(loss, math.nan, H, damping, trials, "linear", "glm", seconds),),
         C=C,
+        **figures,
     )

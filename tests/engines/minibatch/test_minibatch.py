@@ -43,6 +43,7 @@ def test_it_nears_the_full_batch_optimum_without_being_told(method):
     assert sum(r.closure_calls for r in reports) < 1.3 * len(reports)
 
 
+@pytest.mark.filterwarnings("ignore:The loss has no finite minimum")  # on one small batch
 def test_a_search_on_each_batch_does_worse():
     losses = []
     for minibatch in (None, False):

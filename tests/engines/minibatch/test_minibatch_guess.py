@@ -96,6 +96,7 @@ def test_dropout_gets_newton_steps_until_its_noise_is_all_that_is_left():
 
 
 @pytest.mark.parametrize("repeats", [2, 8])
+@pytest.mark.filterwarnings("ignore:The loss has no finite minimum")  # on one small batch
 def test_a_few_steps_on_each_batch_fit_only_the_first_few(repeats):
     model = network()
     with pytest.warns(RegNewtonWarning, match="minibatch=False"):

@@ -40,7 +40,7 @@ class Block:
     bias_scale: float = 0.0
     """While the bias seems to cancel out of the loss: how large its gradient would be if not."""
     shape: list[int] | None = None
-    """As the closure uses it, if it is neither a layer nor a table. The pairs must then show more."""
+    """As the closure uses it, if it is no layer or table, so that the pairs must show more."""
 
     @property
     def omitted(self) -> int:
