@@ -33,11 +33,10 @@ def laplacian(length):
 
 
 def inverse_from_pairs(hessian, shape):
-    """The starting matrix's, after a few fits to steps that it has smoothed itself."""
+    """The starting matrix's, after a few fits to steps that gain alike in all directions."""
     blocks, start = {"0": Block(0, shape[0], math.prod(shape[1:]), shape=shape)}, None
     for _ in range(3):
-        steps = torch.randn(8, len(hessian), dtype=F64)
-        steps = steps if start is None else start.solve(steps)
+        steps = torch.randn(8, len(hessian), dtype=F64) @ torch.linalg.cholesky(hessian).inverse()
         start = fitted_start(blocks, torch.stack([steps, steps @ hessian]), start, seen=100)
     inverse = start.solve(torch.eye(len(hessian), dtype=F64))
     torch.testing.assert_close(inverse, inverse.mT)
@@ -128,3 +127,30 @@ def test_a_complex_field_reaches_its_minimum():
 
     assert RegNewton([x]).minimize(loss).converged
     assert torch.autograd.grad(loss(), x)[0].abs().max() < 1e-5
+
+
+def test_pixels_of_very_different_weights_get_scales_of_their_own():
+    weights, target = (2 * torch.randn(40, 50)).exp(), torch.randn(40, 50)
+
+    def calls(**options):
+        x = torch.zeros(40, 50, requires_grad=True)
+        return calls_to_end(
+            x, lambda: (weights * (x - target).cosh()).sum() + x.diff().square().sum(), **options
+        )
+
+    (ours, least), (plain, plain_least) = calls(), calls(tuned=False)
+    assert least == pytest.approx(plain_least, 1e-5) and ours < 0.7 * plain
+
+
+def test_a_field_and_a_factor_are_fitted_on_any_device(device):
+    x, loss = membrane((230, 20), device=device)
+    factor = torch.rand(40, 3).to(device).requires_grad_()
+    others, target = (1 + torch.rand(9, 3)).to(device), torch.randn(40, 9).to(device)
+    optimizer = RegNewton([x, factor], minibatch=False)
+
+    def both():
+        return loss() + (torch.einsum("ik,jk->ij", factor, others) - target).cosh().sum()
+
+    first, *_, last = take_steps(optimizer, both, 3)
+    start = optimizer.state["regnewton"]["curvature"]["secant"]["start"]
+    assert last.loss < first.loss and [*start["fields"]] == ["0"] and [*start["gains"]] == ["1"]

@@ -50,6 +50,10 @@ def _suits_dense(rows: int, size: int) -> bool:
 class SmallSolver:
     """For Σ weight·cross-entropy + ridge·‖W‖²/2 in float64. W has a row for each class."""
 
+    _x: Tensor
+    """A row for each class: its weights on `_features`, and then any bias."""
+    _least: float
+
     def __init__(
         self, X: Tensor, labels: Tensor, weights: Tensor, classes: int, ridge: float, has_bias: bool
     ) -> None:

@@ -30,7 +30,8 @@ class SmallFit:
         """Under an L2 penalty. None for any data that need the care of a `Sweep`."""
         is_plain = settings.process_group is None and not hasattr(X, "tocsr") and math.inf > C
         is_here = settings.device_for(X).type == "cpu" and getattr(X, "is_cpu", True)
-        if not (is_plain and is_here and weights.min() > 0 and is_small(*X.shape, classes)):
+        rows, width = X.shape
+        if not (is_plain and is_here and weights.min() > 0 and is_small(rows, width, classes)):
             return None
         X, mean = as_features(X), float(weights.mean())
         # The best two rows for a difference w are ∓w/2, whose squares add up to half of w's.

@@ -112,10 +112,15 @@ def surveyed_blocks(
         blocks[name] = block
         if block.bias_start is not None:
             del blocks[str(wiring.bias)]
+    return _with_shapes(blocks, objective, survey)
+
+
+def _with_shapes(
+    blocks: dict[str, Block], objective: Objective, survey: Survey
+) -> dict[str, Block]:
+    is_alone = objective.ranks.group is None  # or else another rank may have seen other uses
     for position, p in zip(objective.used, objective.layout.parameters):
-        block = blocks.get(str(position))
-        is_alone = ranks.group is None  # or else another rank may have seen other uses
-        is_sliced = is_alone and position in survey.sliced
+        block, is_sliced = blocks.get(str(position)), is_alone and position in survey.sliced
         if block and block.axes is None and (block.lookups is None or is_sliced):
             shape = survey.shapes.get(position, p.shape) if is_alone else p.shape
             blocks[str(position)] = replace(block, shape=[*shape, *[2] * p.is_complex()])

@@ -23,6 +23,7 @@ _CONTRAST = 1.05  # between the roughness of y and that of s, beyond what chance
 _KNOTS_PER_OCTAVE = 0.8  # finer ones follow the pairs' noise
 _SPACING, _MOST_KNOTS = 4, 32  # of W: a rough one would itself look stiff to a smoothness penalty
 _GAIN_CAUTION, _WEIGHT_CAUTION = 0.01, 3.0  # as in `start.py`; the second for a single pair
+_WORTH_IT = 1.75  # times nearer to the pairs: less does not pay for the transforms
 _ROUNDS = 2  # the second pools by the first one's gains, so that no end of an octave dominates it
 _MOST_DENSE = 2**20  # entries of a matrix that pools
 
@@ -66,8 +67,11 @@ def coupled_axes(shape: list[int], pairs: Tensor) -> list[int]:
 
 def fitted_field(
     shape: list[int], grid: list[int], pairs: Tensor, earlier: Field | None
-) -> tuple[Field, Tensor]:
-    """Also the sums of sᵀB₀s and yᵀB₀⁻¹y. W goes on from the `earlier` fit."""
+) -> tuple[Field, Tensor] | None:
+    """Also the sums of sᵀB₀s and yᵀB₀⁻¹y. W goes on from the `earlier` fit.
+
+    None if the product of those sums, which is least for a perfect B₀, is not much below I's.
+    """
     entries, axes = _arranged(pairs, shape, grid), len(grid)
     channels = tuple(range(1, entries.dim() - axes - 1))
     shared = channels if math.prod(entries.shape[2:-axes]) > _MOST_CHANNELS else ()
@@ -80,6 +84,8 @@ def fitted_field(
     for _ in range(_ROUNDS - 1):
         gains = gains * _evening(_split_by(squares, gains), axes, _GAIN_CAUTION, by_octave=True)
     totals = _split_by(squares, gains).flatten(1).sum(1)
+    if earlier is None and not float((squares.flatten(1).sum(1) / totals).prod()) >= _WORTH_IT**2:
+        return None
 
     whitened = cosine_transform(_split_by(waves, gains.sqrt()), axes, inverse=True)
     caution = _WEIGHT_CAUTION / pairs.shape[1]

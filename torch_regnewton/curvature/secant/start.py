@@ -18,16 +18,17 @@ from .blocks import Block
 from .fields import Field, coupled_axes, fitted_field
 
 PAIRS = 8
-FIELDS_FROM, _COLUMNS_FROM = 8, 24  # pairs: an easy fit is over before either would pay
+_FIELDS_FROM, _FACTORS_FROM = 8, 24  # pairs: an easy fit is over before either would pay
 _FIELD_PAIRS = 4  # each takes four transforms, and more save no closure calls
 _MOST_COLUMNS, _TALL = 32, 4  # of a factor whose columns are coupled, and its rows for each
-_GRAM_CAUTION = 1e-4
+_GRAM_CAUTION = 1e-4  # of the mean moment, which keeps both Gram matrices definite
 _FORGETTING = 0.8  # for each pair
 _FIRST_RIDGE = 1.0  # of the mean moment, before any pair has shown how much a penalty adds
 _RIDGES = -8, 2, 21  # decades to try, and how many values
 _OMITTED_RIDGE = 1e-4  # beside omitted axes, less would be lost in the subtraction that finds them
 # A part that holds less than this of a mean part's movement is evidence of nothing.
 _LINE_CAUTION, _BLOCK_CAUTION = 0.5, 0.001
+_ENTRY_CAUTION, _MANY_ENTRIES = 0.03, 1024  # on fewer, the pairs themselves soon learn as much
 _EARLY_CAUTION = 2  # scales from the first few pairs led mixture models into worse minima
 
 
@@ -92,18 +93,15 @@ def fitted_start(
     weights = (_FORGETTING**0.5) ** ages[:, None]
     fields, fits, blocks = {}, {}, dict(blocks)
     for name, block in blocks.items():
-        if block.shape is not None and pairs.shape[1] and seen >= FIELDS_FROM:
-            known, own = earlier and earlier.fields.get(name), block.entries(pairs)
-            known = known if known and known.shape == block.shape else None
-            if grid := known.grid if known else coupled_axes(block.shape, own):
-                recent = own[:, -_FIELD_PAIRS:] * weights[-_FIELD_PAIRS:]
-                fields[name], totals = fitted_field(block.shape, grid, recent, known)
-                blocks[name] = replace(block, axes=None, moments=None)
-                fits[name] = pairs.new_ones(block.rows), pairs.new_ones(block.columns), totals
-                continue
-            if seen >= _COLUMNS_FROM:
-                blocks[name] = block = _with_coupled_columns(block, own, weights)
-        fits[name] = _fitted(block, pairs, weights) if pairs.shape[1] else _unfitted(block, pairs)
+        known = earlier.fields.get(name) if earlier else None
+        if seen >= _FIELDS_FROM and (found := _as_field(block, pairs, weights, known)):
+            fields[name], blocks[name] = found[0], replace(block, axes=None, moments=None)
+            fits[name] = pairs.new_ones(block.rows), pairs.new_ones(block.columns), found[1]
+        elif pairs.shape[1]:
+            blocks[name] = _as_factor(block, pairs, weights) if seen >= _FACTORS_FROM else block
+            fits[name] = _fitted(blocks[name], pairs, weights)
+        else:
+            fits[name] = _unfitted(block, pairs)
     rows, columns, totals = zip(*fits.values())
     factors = _balance(torch.stack(totals, dim=1), _BLOCK_CAUTION * len(blocks))
     diagonal, gains = pairs.new_empty(pairs.shape[2]), {}
@@ -111,42 +109,56 @@ def fitted_start(
         if block.axes is not None:
             gains[name] = column[-1] / column[: block.axes.shape[1]]
             column = column[-1].expand(len(block.axes))
-        block.write(diagonal, torch.outer(row * factor, column).reciprocal_())
+        scales = torch.outer(row * factor, column)
+        is_plain = block.shape is not None and block.axes is None and name not in fields
+        if is_plain and pairs.shape[1] == PAIRS and scales.numel() >= _MANY_ENTRIES:
+            scales *= _entry_factors(block.read(pairs), weights, scales)
+        block.write(diagonal, scales.reciprocal_())
     return Start(blocks, diagonal, gains, fields)
 
 
-def _with_coupled_columns(block: Block, pairs: Tensor, weights: Tensor) -> Block:
+def _entry_factors(matrices: Tensor, weights: Tensor, scales: Tensor) -> Tensor:
+    """What rows and columns leave unexplained, as where each pixel has its own variance."""
+    steps, changes = (matrices * weights[..., None]).square_().sum(1)
+    sums = torch.stack([steps.mul_(scales), changes.div_(scales)]).flatten(1)
+    return _balance(sums, _ENTRY_CAUTION).view_as(scales)
+
+
+def _as_field(
+    block: Block, pairs: Tensor, weights: Tensor, known: Field | None
+) -> tuple[Field, Tensor] | None:
+    if block.shape is None or not pairs.shape[1]:
+        return None
+    known, own = known if known and known.shape == block.shape else None, block.entries(pairs)
+    if not (grid := known.grid if known else coupled_axes(block.shape, own)):
+        return None
+    return fitted_field(block.shape, grid, own[:, -_FIELD_PAIRS:] * weights[-_FIELD_PAIRS:], known)
+
+
+def _as_factor(block: Block, pairs: Tensor, weights: Tensor) -> Block:
     """A tall or wide matrix may be a factor, whose Hessian is the Gram matrix M of the others.
 
     M·SᵀS·M = YᵀY gives it, which evens out the two sums along every axis at once.
     """
-    assert block.shape is not None
-    if len(block.shape) != 2 or block.lookups is not None:
+    if block.shape is None or len(block.shape) != 2 or block.lookups is not None:
         return block
     columns, rows = sorted(block.shape)
     if not (1 < columns <= _MOST_COLUMNS and rows >= _TALL * columns):
         return block
-    is_wide, matrices = (
-        block.shape[0] < block.shape[1],
-        (pairs * weights).unflatten(-1, block.shape),
-    )
+    is_wide = block.shape[0] < block.shape[1]
+    matrices = (block.entries(pairs) * weights).unflatten(-1, block.shape)
     matrices = (matrices.mT if is_wide else matrices).flatten(1, 2)
     (grams,) = on_host(matrices.mT @ matrices)
-    traces = grams.diagonal(dim1=1, dim2=2).sum(1).double()
-    if not all(0 < trace < math.inf for trace in traces.tolist()):
+    grams = grams.double() / grams.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
+    if not grams.isfinite().all():
         return block
-    grams = grams / traces[:, None, None]
     grams.diagonal(dim1=1, dim2=2).add_(_GRAM_CAUTION / columns)
     factor = torch.linalg.cholesky_ex(grams[0])[0]
     values, vectors = eigh(factor.mT @ grams[1] @ factor)
     root = torch.linalg.solve_triangular(factor.mT, vectors * values.abs() ** 0.25, upper=True)
-    moments, axes = eigh(root @ root.mT)
-    axes, moments = (
-        part.to(pairs.dtype).to(pairs.device) for part in (axes, moments / moments.mean())
-    )
-    return replace(
-        block, rows=rows, columns=columns, transposed=is_wide, axes=axes, moments=moments
-    )
+    moments, axes = (part.to(pairs.dtype).to(pairs.device) for part in eigh(root @ root.mT))
+    block = replace(block, rows=rows, columns=columns, transposed=is_wide)
+    return replace(block, axes=axes, moments=moments / moments.mean())
 
 
 def _unfitted(block: Block, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
