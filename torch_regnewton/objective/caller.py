@@ -171,13 +171,15 @@ class Caller:
         )
 
     def new_backward(self, *, keep_graph: bool) -> Backward:
+        if "transposes" not in self.cache:
+            self.cache["transposes"] = Transposes()
         return Backward(
             self.trainable,
             keep_graph=keep_graph,
             plain=self.traits.differenced,
             inspect=not self.traits.inspected,
             negated=self.maximizes,
-            transposes=self.cache.setdefault("transposes", Transposes()),
+            transposes=self.cache["transposes"],
         )
 
     def _is_negated(self, groups: Sequence[Group]) -> bool:

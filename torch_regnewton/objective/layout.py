@@ -43,7 +43,7 @@ class Layout:
         """One tensor per parameter, None for zeros, as a detached vector."""
         present = [t for t in tensors if t is not None and t.layout == torch.strided]
         if self._shared_dtype is not None and len(present) == len(self.sizes):
-            return self._joined(present).to(self.dtype)
+            return self._joined(present, present[0].dtype != self.dtype).to(self.dtype)
         pieces = []
         for tensor, size in zip(tensors, self.sizes):
             if tensor is None:
@@ -56,7 +56,8 @@ class Layout:
     def unflatten(self, vector: Tensor) -> list[Tensor]:
         """Tensors of the parameters' shapes, dtypes and devices; they may be views of `vector`."""
         if self._shared_dtype is not None:
-            pieces = vector.to(self.device, self._shared_dtype).split_with_sizes(self.sizes)
+            whole = vector.to(self.device, self._shared_dtype)
+            pieces = [whole] if len(self.sizes) == 1 else whole.split_with_sizes(self.sizes)
             return [piece.view(shape) for piece, shape in zip(pieces, self._shapes)]
         tensors = []
         for piece, p in zip(vector.split(self.sizes), self.parameters):
@@ -99,8 +100,10 @@ class Layout:
         return self.flatten(self.unflatten(vector))
 
     @staticmethod
-    def _joined(tensors: Sequence[Tensor]) -> Tensor:
-        joined = torch.cat([_plain(tensor).reshape(-1) for tensor in tensors])
+    def _joined(tensors: Sequence[Tensor], is_converted: bool) -> Tensor:
+        pieces = [_plain(tensor).reshape(-1) for tensor in tensors]
+        # The result must be a copy, and the conversion that follows makes one.
+        joined = pieces[0] if len(pieces) == 1 and is_converted else torch.cat(pieces)
         return joined.detach() if joined.requires_grad else joined
 
 

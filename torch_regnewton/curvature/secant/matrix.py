@@ -16,7 +16,7 @@ from ...objective.point import Point
 from ...objective.work import LAUNCH
 from ..base import ClosureCurvature
 from .blocks import Block, plain_blocks, surveyed_blocks
-from .start import PAIRS, Start, fitted_start
+from .start import FIELDS_FROM, PAIRS, Start, fitted_start
 
 _SURVEY_GROWTH, _SURVEY_PERIOD = 3, 256  # layers' inputs change fast at first, and then slowly
 _FIT_WORK = 100 * LAUNCH, 100  # of a new starting matrix, for each block and for each entry
@@ -134,7 +134,8 @@ class SecantMatrix:
             return min(_FIT_PERIOD, 2 ** min(each.fits for each in start.fields.values()))
         work = _FIT_WORK[0] * len(self._blocks) + _FIT_WORK[1] * len(self._like)
         affordable = math.ceil(work / (_FIT_SHARE * self._objective.work or 1.0))
-        return min(_FIT_PERIOD, affordable, max(2, 3 * self.seen))
+        until_fields = FIELDS_FROM - self.seen if self.seen < FIELDS_FROM else _FIT_PERIOD
+        return min(until_fields, affordable, max(2, 3 * self.seen))
 
     def _surveyed(self, point: Point, earlier: dict[str, Block]) -> dict[str, Block]:
         survey, point.backward.survey = point.backward.survey, None  # it holds activations

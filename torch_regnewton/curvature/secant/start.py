@@ -18,7 +18,7 @@ from .blocks import Block
 from .fields import Field, coupled_axes, fitted_field
 
 PAIRS = 8
-_FIELDS_FROM, _FACTORS_FROM = 8, 24  # pairs: an easy fit is over before either would pay
+FIELDS_FROM, _FACTORS_FROM = 16, 24  # pairs: an easy fit is over before either would pay
 _FIELD_PAIRS = 4  # each takes four transforms, and more save no closure calls
 _MOST_COLUMNS, _TALL = 32, 4  # of a factor whose columns are coupled, and its rows for each
 _GRAM_CAUTION = 1e-4  # of the mean moment, which keeps both Gram matrices definite
@@ -94,7 +94,7 @@ def fitted_start(
     fields, fits, blocks = {}, {}, dict(blocks)
     for name, block in blocks.items():
         known = earlier.fields.get(name) if earlier else None
-        if seen >= _FIELDS_FROM and (found := _as_field(block, pairs, weights, known)):
+        if seen >= FIELDS_FROM and (found := _as_field(block, pairs, weights, known)):
             fields[name], blocks[name] = found[0], replace(block, axes=None, moments=None)
             fits[name] = pairs.new_ones(block.rows), pairs.new_ones(block.columns), found[1]
         elif pairs.shape[1]:
@@ -111,7 +111,12 @@ def fitted_start(
             column = column[-1].expand(len(block.axes))
         scales = torch.outer(row * factor, column)
         is_plain = block.shape is not None and block.axes is None and name not in fields
-        if is_plain and pairs.shape[1] == PAIRS and scales.numel() >= _MANY_ENTRIES:
+        if (
+            is_plain
+            and pairs.shape[1] == PAIRS
+            and seen >= FIELDS_FROM
+            and scales.numel() >= _MANY_ENTRIES
+        ):
             scales *= _entry_factors(block.read(pairs), weights, scales)
         block.write(diagonal, scales.reciprocal_())
     return Start(blocks, diagonal, gains, fields)
