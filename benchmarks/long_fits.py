@@ -22,7 +22,7 @@ from models import problem
 from problems import fields
 
 SHORTFALL, SETTLED = 1e-4, 1e-5
-LIMIT = 30
+LIMIT = 15
 PEERS = [lbfgs(history, to_the_end=True) for history in (10, 100)]
 OURS = [*ours(loop=True, to_the_end=True), *ours(to_the_end=True)]
 
