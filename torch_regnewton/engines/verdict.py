@@ -22,7 +22,7 @@ _SAFETY = 0.4  # of tol, since gaps are estimates: on an exponential tail Newton
 _PATIENCE = 25  # iterations; few fits need more unless float32 holds them back
 _VANISHED = 1e-10  # a fit's mean loss: without a penalty, separable classes have no minimum
 _UNSEEN = 1 / 16  # of a negligible change
-_SQUARED_AWAY = 1e-12
+_SQUARED_AWAY = 1e-12  # a gap whose square is far below a double's rounding
 _DOUBT = 4  # by which an estimated gap must fall, once the model has refuted it
 
 

@@ -35,8 +35,12 @@ def solve_compact(
 class Pairs:
     """A window that slides along a buffer. What `saved` has handed out is never overwritten."""
 
-    def __init__(self, saved: SavedPairs | None, like: Tensor, limit: int) -> None:
+    def __init__(
+        self, saved: SavedPairs | None, like: Tensor, limit: int, may_shrink: bool = True
+    ) -> None:
+        """If it `may_shrink`, a failed allocation lowers the `limit` on pairs."""
         self._limit = self._room = limit
+        self._may_shrink = may_shrink
         self._like, self._shared = like, True
         self._scratch = like.new_empty(2, len(like))
         self._last_row = identity(MOST_PAIRS + 1, like)[-1:]
@@ -121,9 +125,9 @@ class Pairs:
                 self._like.new_empty(_RESERVE * (slots > 2), size)
                 return buffer[..., :size]
             except (RuntimeError, MemoryError) as error:
-                if slots <= 2 or not is_out_of_memory(error):
+                if slots <= 2 or not (self._may_shrink and is_out_of_memory(error)):
                     raise
-            buffer, slots = self._scratch, max(2, slots // 2)
+            buffer, slots = self._scratch, max(2, slots // 2)  # which frees the last one
 
     def _view(self) -> None:
         self._window = self._buffer[self._end - len(self) : self._end]

@@ -57,7 +57,8 @@ class SecantMatrix:
         )
         saved, pairs = objective.cache.pop("pairs", (None, None))
         if saved is None or saved is not memory.pairs:  # or else the buffer is ready as it is
-            pairs = Pairs(memory.pairs, self._like, _most_pairs(objective, self._like))
+            is_alone = objective.ranks.group is None  # ranks must keep the same pairs
+            pairs = Pairs(memory.pairs, self._like, _most_pairs(objective, self._like), is_alone)
         self.pairs: Pairs = pairs
         self.seen, self._next_fit = memory.seen, memory.next_fit
         self._next_survey, self._start = memory.next_survey, memory.start

@@ -4,7 +4,6 @@ If Bs = y held for every pair, sᵀBs and yᵀB⁻¹y would agree in every part 
 gives a factor for each block, and within it for each row and each column.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
