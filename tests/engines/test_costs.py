@@ -60,18 +60,18 @@ def test_an_inner_solve_outside_the_graph_costs_few_calls(cut):
 
 
 def test_a_costly_run_asks_for_its_verdict_without_exact_steps_and_keeps_its_digits():
-    X, y = classification(2000, 40, 10, torch.float32)
-    model = nn.Sequential(nn.Linear(40, 30), nn.Tanh(), nn.Linear(30, 10))
+    X, y = classification(6000, 40, 10, torch.float32)
+    model = nn.ModuleList([nn.Linear(40, 10), nn.Linear(40, 2)])
 
     def loss():
-        return cross_entropy(model, X, y)() + 0.01 * sum(
-            p.square().sum() for p in model.parameters()
-        )
+        fits = cross_entropy(model[0], X, y)() + cross_entropy(model[1], X, y % 2)()
+        return fits + 1e-3 * sum(p.square().sum() for p in model.parameters())
 
     *before, last = reports_of(model.parameters(), loss)
     assert last.converged and last.grad_norm < before[-1].grad_norm / 2
+    assert {report.curvature for report in before} == {"secant"}
     assert [each.engine for each in last.iterations] == ["second opinion"]
-    assert gradient_norm(loss, model.parameters()) < 1e-4
+    assert gradient_norm(loss, model.parameters()) < 1e-5
     assert RegNewton(model.parameters()).minimize(loss, gtol=1e-6).loss > last.loss * (1 - 1e-5)
 
 

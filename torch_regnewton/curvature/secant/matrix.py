@@ -135,8 +135,9 @@ class SecantMatrix:
             return min(_FIT_PERIOD, 2 ** min(each.fits for each in start.fields.values()))
         work = _FIT_WORK[0] * len(self._blocks) + _FIT_WORK[1] * len(self._like)
         affordable = math.ceil(work / (_FIT_SHARE * self._objective.work or 1.0))
-        until_fields = FIELDS_FROM - self.seen if self.seen < FIELDS_FROM else _FIT_PERIOD
-        return min(until_fields, affordable, max(2, 3 * self.seen))
+        may_be_field = self.seen < FIELDS_FROM and any(b.shape for b in self._blocks.values())
+        longest = FIELDS_FROM - self.seen if may_be_field else _FIT_PERIOD
+        return min(longest, affordable, max(2, 3 * self.seen))
 
     def _surveyed(self, point: Point, earlier: dict[str, Block]) -> dict[str, Block]:
         survey, point.backward.survey = point.backward.survey, None  # it holds activations
