@@ -8,6 +8,7 @@ from helpers import classification, cross_entropy, flat, linear, network, take_s
 from scipy import sparse
 from sklearn import linear_model as sk
 from sklearn.datasets import load_iris
+from sklearn.exceptions import ConvergenceWarning
 from torch import nn
 
 import torch_regnewton as rn
@@ -188,7 +189,7 @@ def test_separable_classes_get_one_warning(kind, dtype):
 
 @pytest.mark.parametrize("kind", ["all rows", "a rare flag"])
 def test_so_they_do_from_an_estimator_without_a_penalty(kind):
-    with pytest.warns(rn.RegNewtonWarning, match="run off in the weights of the columns"):
+    with pytest.warns(ConvergenceWarning, match="run off in the weights of the columns"):
         LogisticRegression(C=np.inf).fit(*separable(kind))
     assert LogisticRegression(C=np.inf).fit(X, y).score(X, y) < 1  # and here it is silent
 

@@ -111,7 +111,8 @@ class LogisticRegressionCV(LinearClassifier):
                 )
                 C, ratio = self._choose(paths, scores)
                 if self.refit:
-                    sweep = Sweep(Table(X, labels, factors, settings), self._tensors())
+                    whole = Table(X, labels, factors, settings)
+                    sweep = Sweep(whole, watcher.on_failure, self._tensors())
                     self._solve(sweep, watcher, C, ratio)
             self._publish(C, ratio, paths, scores, iterations)
         return self
@@ -148,7 +149,7 @@ class LogisticRegressionCV(LinearClassifier):
         model = LogisticRegression(fit_intercept=self.fit_intercept, l1_ratio=ratio)
         model.classes_, model.n_features_in_ = self.classes_, self.n_features_in_
 
-        sweep = Sweep(table)
+        sweep = Sweep(table, watcher.on_failure)
 
         def held_out_score() -> float:
             model._keep(sweep)

@@ -107,7 +107,7 @@ class LogisticRegression(LinearClassifier):
             )
             if small is None:
                 table = Table(X, labels, weights, settings, count)
-                sweep = Sweep(table, self._tensors() if is_warm else None)
+                sweep = Sweep(table, watcher.on_failure, self._tensors() if is_warm else None)
                 iterations = self._solve(sweep, watcher, C, l1_ratio)
             else:
                 iterations = watcher.follow(small.fit(is_tiny(len(y), *shape))).step

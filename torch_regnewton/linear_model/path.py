@@ -96,8 +96,8 @@ def logistic_path(
     ridge = (1 - l1_ratio) / (2 if is_binary else 1)
 
     def fits() -> Iterator[LogisticFit]:
-        sweep = Sweep(table)
         with watching("logistic_path", loggers, progress, len(Cs)) as watcher:
+            sweep = Sweep(table, watcher.on_failure)
             for C in Cs:
                 report = watcher.follow(sweep.fit(C, ridge, l1_ratio))
                 weight, bias = sweep.solution(table.X.dtype, table.X.device)

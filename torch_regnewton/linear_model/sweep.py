@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -13,7 +13,6 @@ from ..glm.problem import Problem
 from ..glm.solver import GlmSolver, Iteration, Tuning
 from ..monitor import messages
 from ..monitor.report import IterationReport, SweepReport
-from ..monitor.warnings import warn
 from ..objective.autocast import AmbientAutocast
 from .table import Table
 
@@ -24,9 +23,11 @@ _FURTHEST = 3.0  # a guess's distance from the fit before last, over the last fi
 
 
 class Sweep:
-    def __init__(self, table: Table, start: tuple[Tensor, Tensor] | None = None) -> None:
+    def __init__(
+        self, table: Table, warn: Callable[[str], None], start: tuple[Tensor, Tensor] | None = None
+    ) -> None:
         """`start` has the shapes that `solution` gives."""
-        self.table, self._start = table, start
+        self.table, self._warn, self._start = table, warn, start
         self._solver: GlmSolver | None = None
         self._trail: list[tuple[float, Tensor]] = []
         """log C and x of the last two fits."""
@@ -59,7 +60,9 @@ class Sweep:
                 iterations = solver.iterations(rule.goal)
             if status != "running" and not rule.is_penalized:
                 with exactly():
-                    _warn_if_running_off(solver, solver.x - start.to(solver.x), tol)
+                    names = _running_off(solver, solver.x - start.to(solver.x), tol)
+                if names:
+                    self._warn(messages.runs_off(names, "Lower C"))
             yield _report(solver, before, done, number, C, status, time.perf_counter() - started)
             started = time.perf_counter()
         self._trail = [*self._trail[-1:], (math.log(C), solver.x)]
@@ -91,8 +94,8 @@ class Sweep:
         return solver
 
 
-def _warn_if_running_off(solver: GlmSolver, last_move: Tensor, tol: float) -> None:
-    """If the loss does not rise over a move as long as x, but does on the way back."""
+def _running_off(solver: GlmSolver, last_move: Tensor, tol: float) -> str | None:
+    """What does, if the loss does not rise over a move as long as x, but does on the way back."""
     problem, x, value = solver.problem, solver.x, solver.reading.value
     slack = max(tol, torch.finfo(x.dtype).eps ** 0.75) * value
     for direction in x, last_move:
@@ -104,9 +107,8 @@ def _warn_if_running_off(solver: GlmSolver, last_move: Tensor, tol: float) -> No
         if ahead <= value + slack and back > value + 100 * slack:
             sizes = problem.data.split(direction)[0].abs().amax(0)
             columns = (sizes >= _NAMED_SHARE * direction.abs().max()).nonzero()[:_NAMED, 0].tolist()
-            names = f"the weights of the columns {columns}" if columns else "the intercept"
-            warn(messages.runs_off(names, "Lower C"))
-            return
+            return f"the weights of the columns {columns}" if columns else "the intercept"
+    return None
 
 
 def _extrapolated(trail: list[tuple[float, Tensor]], place: float) -> Tensor | None:

@@ -15,7 +15,7 @@ from ..optim.arguments import check_loggers
 
 class Watcher:
     def __init__(self, name: str, loggers: list[Logger], on_failure: Callable[[str], None]) -> None:
-        self._loggers, self._on_failure, self._account = loggers, on_failure, Account(name)
+        self._loggers, self.on_failure, self._account = loggers, on_failure, Account(name)
         self._fits = 0
 
     def follow(
@@ -37,7 +37,7 @@ class Watcher:
                 report = report if score is None else replace(report, score=score())
                 break
         if report.status not in ("converged", "stopped"):
-            self._on_failure(_not_converged(report))
+            self.on_failure(_not_converged(report))
         return replace(
             report,
             fit=self._fits,
