@@ -12,8 +12,10 @@ from helpers import F64, classification, cross_entropy, flat, linear, take_steps
 from torch_regnewton import L1, RegNewton
 from torch_regnewton.glm.hessian import SampledHessian
 from torch_regnewton.glm.sampling import Sample, Sampler, Sampling
-from torch_regnewton.glm.softmax import EntrySample
+from torch_regnewton.glm.softmax import RivalSample
+from torch_regnewton.linear_model.inputs import as_features
 from torch_regnewton.linear_model.table import Settings, Table
+from torch_regnewton.linear_model.targets import Targets
 
 X, y = classification(400, 10, 4)
 WEIGHTS, TEACHER = torch.arange(400, dtype=F64) % 3, X[:, :4].softmax(1)
@@ -23,7 +25,8 @@ def sampled(rows, width, classes, compressed=False):
     """A function from a rate and a draw to a Hessian, and the same loss for autograd."""
     X, y = classification(rows, width, classes)
     weights = torch.arange(rows, dtype=F64) % 3 + 0.01
-    table = Table(X.to_sparse() if compressed else X, y, weights, Settings(True, 1e-9, 1, None))
+    features = as_features(X.to_sparse() if compressed else X)
+    table = Table(features, Targets(y, weights, classes), Settings(True, 1e-9, 1, None))
     data, x = table.data, torch.randn(len(table.data.zeros()), dtype=F64) * 2 / width**0.5
     problem, sampler = table.problem(0.5, 0), Sampler(data, 1 / data.blocks.scale)
 
@@ -53,7 +56,7 @@ def test_value_gradient_and_hessian_match_autograd(classes, compressed):
     assert reading[:3] == pytest.approx([*map(float, expected)])
 
 
-@pytest.mark.parametrize(("classes", "kind", "rate"), [(2, Sample, 0.3), (60, EntrySample, 3)])
+@pytest.mark.parametrize(("classes", "kind", "rate"), [(2, Sample, 0.3), (60, RivalSample, 3)])
 def test_a_sample_is_symmetric_and_near_the_hessian(classes, kind, rate):
     hessian, loss, x = sampled(3000, 64, classes)
     u, v = torch.randn(2, len(x), dtype=F64)

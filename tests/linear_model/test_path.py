@@ -199,7 +199,7 @@ def test_the_largest_advertised_fit_is_planned_within_four_gigabytes():
         ({"X": X[:0], "y": y[:0]}, "at least one of each"),
         ({"X": [["a"]] * 200}, "X must hold numbers"),
         ({"y": y[1:]}, "one entry for each of the 200 rows"),
-        ({"y": F.one_hot(y)}, "one entry for each"),
+        ({"y": 2 * F.one_hot(y)}, "add up to 1.*multilabel=True"),
         ({"y": y - 1}, "class numbers"),
         ({"y": y / 2}, "class numbers"),
         ({"y": 0 * y + 1}, "only one class"),
@@ -209,7 +209,7 @@ def test_the_largest_advertised_fit_is_planned_within_four_gigabytes():
         ({"Cs": [1, 0]}, "Cs must be positive"),
         ({"Cs": []}, "Cs must be positive"),
         ({"l1_ratio": 2}, "l1_ratio must be"),
-        ({"max_iter": 0}, "max_iter must be"),
+        ({"max_iter": -1}, "max_iter must be"),
     ],
 )
 def test_bad_input_is_refused_at_the_call(change, message):
@@ -278,7 +278,7 @@ def test_only_the_estimators_need_scikit_learn():
 
 def test_a_sweep_starts_each_fit_nearer_than_the_last_one_ended():
     """On a fine grid, a guess from the last two fits leaves almost nothing to do."""
-    X, y = classification(400, 20, 4)
+    X, y = classification(400, 50, 4)
     reports = []
     fits = list(logistic_path(X, y, torch.logspace(-2, -1, 12), tol=1e-9, logger=reports.append))
     for earlier, fit in itertools.pairwise(fits[1:]):

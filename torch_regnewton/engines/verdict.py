@@ -1,7 +1,7 @@
 """The one place that sets a status. It knows no engine, and takes no engine's word."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -180,7 +180,8 @@ class FitRule:
     max_iter: int
     every_digit: bool
     """Go on for as long as there is a gain, although `tol` is enough."""
-    is_penalized: bool
+    has_minimum: bool
+    """For certain, as under a penalty."""
 
     @property
     def goal(self) -> float:
@@ -193,13 +194,13 @@ def after_fit_iteration(
     """Also whether the solver must look again with more care, before any end is believed."""
     eps, is_last = torch.finfo(solver.x.dtype).eps, number >= rule.max_iter
     if (
-        not rule.is_penalized
+        not rule.has_minimum
         and solver.reading.value <= _VANISHED * solver.problem.data.blocks.height
     ):
         return "converged", False
-    finest = eps**1.25  # gains are known below the objective's own rounding
-    enough, status = max(finest, rule.goal), _unfinished(is_last).status
-    if done.gap <= (finest if rule.every_digit and not is_last else enough):
+    # Gains are known far below the objective's own rounding.
+    enough, status = max(eps**1.25, rule.goal), _unfinished(is_last).status
+    if done.gap <= (eps**1.5 if rule.every_digit and not is_last else enough):
         status = "converged"
     elif not done.gain > 0:
         status = "converged" if done.gap <= max(enough, 16 * eps) else "stalled"
@@ -214,6 +215,12 @@ def after_exact_iteration(rule: FitRule, gap: float, number: int) -> str:
     is_last = number >= rule.max_iter
     enough = _SQUARED_AWAY if rule.every_digit and not is_last else max(rule.tol, _SQUARED_AWAY)
     return "converged" if gap <= enough else _unfinished(is_last).status
+
+
+def status_of_all(statuses: Iterable[str]) -> str:
+    """Of separate fits that are reported as one."""
+    seen = set(statuses)
+    return next(s for s in ("running", "max_steps", "stalled", "converged") if s in seen)
 
 
 def grad_norm(context: StepContext, point: Point) -> float:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .sampling import Sample, Sampler, Sampling
+from .sampling import EntrySample, Sample, Sampler, Sampling
 
 AGREEMENT = 1e-3  # relative: far above float32's rounding, and far below another loss
 BLEND = 0.2  # times the last relative gain: how far curvature takes probabilities to the label
@@ -193,6 +193,11 @@ class _EntrywiseDerivatives:
         bends = self.diagonal()
         if (least := self.family.least_bend(self.margins, sampling.last_gain)) is not None:
             bends = bends.maximum(least.mul_(self.family.weights))
+        if sampler.takes_pairs:
+            rates = sampler.rates(number, sampling, by_rows=False)
+            chances = (bends.amax(0) * sampler.rates(number, sampling)).clamp_max_(1)
+            if drawn := sampler.pairs(bends, rates, chances, sampling):
+                return self.slopes, EntrySample(sampler.data, *drawn, len(chances)), None
         bends, rows = sampler.thinned(bends.amax(0), bends, number, sampling)
         return self.slopes, Sample(sampler.data, bends), rows
 

@@ -64,7 +64,18 @@ class LassoSolver:
         matrix, self.was_exact = hessian.dense(x), True
         matrix.diagonal().add_(shift)
         model = matrix, problem.smooth_slope(x, hessian.loss_gradient), problem.lasso, x
-        return dense_lasso(*(part.to(precise_dtype(x.device)) for part in model)).to(x)
+        step = dense_lasso(*(part.to(precise_dtype(x.device)) for part in model))
+        return (step if hessian.classes is None else _least_shift_(hessian, x, step)).to(x)
+
+
+def _least_shift_(hessian: SampledHessian, x: Tensor, step: Tensor) -> Tensor:
+    """Without a ridge, only the lasso keeps rounding from moving all classes alike, and far."""
+    data = hessian.data
+    for own, start, ridge in zip(*map(data.split, (step, x, hessian.ridge))):
+        ends = (start + own).sort(0).values
+        medians = ends[(len(ends) - 1) // 2].clamp_min(0) + ends[len(ends) // 2].clamp_max(0)
+        own -= medians * (ridge[0] == 0)
+    return step
 
 
 def _affordable_products(hessian: SampledHessian) -> int:

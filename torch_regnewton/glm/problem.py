@@ -4,14 +4,14 @@ import math
 import operator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ..linalg.operator import Operator, precise_dtype
 from .design import Design
-from .family import Derivatives, Family
+from .family import Derivatives, Entrywise, Family
 
 _KEPT_DERIVATIVES = 2**23  # entries: more are worked out again, to save their memory
 
@@ -84,6 +84,17 @@ class Problem:
         (loss, trace, *along), (value, *changes) = numbers[: len(totals)], numbers[len(totals) :]
         slope, bend = map(operator.add, along, changes) if changes else (0.0, 0.0)
         return Reading(loss + (value + self.constant), slope, bend, trace, kept)
+
+    def values_by_output(self, x: Tensor, margins: list[Tensor]) -> Tensor:
+        """F in parts, for a family that is a sum over entries."""
+        losses = sum(
+            (family.formulas(at)[0] * family.weights).sum(1).to(self._wide)
+            for family, at in zip(cast(list[Entrywise], self.families), margins)
+        )
+        terms = self.smooth_slope(x, self.ridge * x / -2).mul_(x)
+        terms = terms if self.lasso is None else terms.addcmul_(self.lasso, x.abs())
+        penalties = torch.cat(self.data.split(terms), 1).sum(1).to(self._wide)
+        return self.data.blocks.ranks.mean(cast(Tensor, losses)) + penalties
 
     def smooth_slope(self, x: Tensor, loss_gradient: Tensor) -> Tensor:
         """The gradient of F without the lasso."""

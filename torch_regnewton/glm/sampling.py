@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .design import Design
+from .design import Design, quiet_csr
 
 _NOISE_SHIFT = 37  # a prime, so that each pass meets the noise in another place
 _NOISE_SHIFTS = 64
@@ -20,6 +20,7 @@ _SMALL_ON_DEVICE = 1e9  # a GPU is through that much before the next fifty launc
 _ROW_GAIN = 3  # on the rate: beside a pass over all of X, a product with some rows is cheap
 _DRIFT = 30.0  # of one column's precision against another's, as a sweep weakens the ridge
 _EVEN = 3.0  # times the mean: if no row of a sample has more leverage, all count alike
+_UNSET = 2.0**100  # no product is as large
 READING = 12  # multiplications, for each entry of X: a thin product is no faster than that
 MAX_BLOCK_WIDTH = 48
 """Up to this many features, each output can afford a matrix of its own."""
@@ -77,6 +78,56 @@ class BlockSample(Sample):
         return torch.cat([rows.mT @ spread for spread in spreads])
 
 
+class EntrySample(Sample):
+    """Some pairs of an output and a row, sorted by output. `weights` has a number for each."""
+
+    by_rows = False
+
+    def __init__(self, data: Design, outputs: Tensor, rows: Tensor, weights: Tensor, height: int):
+        self.data, self.outputs, self.rows, self.weights = data, outputs, rows, weights
+        self.starts = _starts(outputs, data.outputs)
+        # Sorted by row, the products with the weights read X once and in order.
+        by_row, order = rows.int().sort(stable=True)
+        self._places = torch.empty_like(order).index_copy_(
+            0, order, torch.arange(len(order), device=order.device)
+        )
+        with quiet_csr():
+            self._pattern = torch.sparse_csr_tensor(
+                _starts(by_row, height),
+                outputs.index_select(0, order),
+                torch.full_like(weights, _UNSET),
+                (height, data.outputs),
+                device=weights.device,
+                check_invariants=False,
+            )
+
+    def times(self, X: Tensor, v: Tensor) -> Tensor:
+        weights, biases = self.data.split(v)
+        moves = torch.sparse.sampled_addmm(self._pattern, X, weights.mT, beta=0).values()
+        # If OpenMP grants fewer threads than torch asks for, that kernel skips the last rows.
+        if (moves[-1:] == _UNSET).any():
+            moves = self.data.blocks.times(X, weights)[self.outputs, self.rows]
+        else:
+            moves = moves.index_select(0, self._places)
+        if self.data.has_bias:
+            moves += biases[:, 0].index_select(0, self.outputs)
+        return self.data.join(*self._pull(X, self.respond_(moves)))
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self._pull(X, self.weights)
+
+    def _pull(self, X: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        weights = F.embedding_bag(
+            self.rows, X, self.starts[:-1], mode="sum", per_sample_weights=slopes
+        )
+        return weights, slopes.new_zeros(len(weights)).index_add_(0, self.outputs, slopes)
+
+
+def _starts(sorted_numbers: Tensor, count: int) -> Tensor:
+    """Where each of 0, …, `count` first stands."""
+    return F.pad(torch.bincount(sorted_numbers, minlength=count).cumsum(0), (1, 0))
+
+
 @dataclass(frozen=True)
 class Sampling:
     rate: float
@@ -97,6 +148,8 @@ class Sampler:
         self.row_cost = data.outputs + READING
         small = _SMALL if blocks.like.is_cpu else _SMALL_ON_DEVICE
         self.takes_all = blocks.is_sparse or blocks.height * blocks.width * self.row_cost < small
+        is_wide = data.outputs > 2 and blocks.width > MAX_BLOCK_WIDTH
+        self.takes_pairs = blocks.like.is_cpu and is_wide and not self.takes_all
 
     def suits(self, precision: Tensor) -> bool:
         """Whether the columns still weigh about as they did against each other."""
@@ -122,6 +175,28 @@ class Sampler:
         chances = (sizes * self.rates(number, sampling)).clamp_max_(1)
         rows = self.draw(chances, sampling)
         return curvature if rows is None else curvature[..., rows] / chances[rows], rows
+
+    def pairs(
+        self,
+        terms: Tensor,
+        rates: Tensor,
+        chances: Tensor,
+        sampling: Sampling,
+        labels: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The outputs, rows and sizes of some terms; None if rows with these `chances` cost less.
+
+        A row that has any term also gets that of its label.
+        """
+        luck = self.noise(sampling).unfold(0, len(chances), 1)[: len(terms)]
+        won = torch.addcmul(luck, terms, rates).floor_()
+        if labels is not None:
+            won.scatter_(0, labels[None], won.amax(0, keepdim=True))
+        outputs, rows = won.nonzero(as_tuple=True)
+        pair_cost = 4 + 500 / self.data.blocks.width  # in entries of a dense product
+        if len(rows) * pair_cost >= min(len(chances), 2 * float(chances.sum())) * self.row_cost:
+            return None
+        return outputs, rows, terms[outputs, rows].maximum(1 / rates[rows])
 
     def draw(self, chances: Tensor, sampling: Sampling) -> Tensor | None:
         """The rows that are kept; None for all, where a copy would cost more than it saves."""

@@ -9,18 +9,16 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .design import Design, quiet_csr
+from .design import Design
 from .family import AGREEMENT, BLEND, Derivatives, Family, Match, Observation, rounding_of
-from .sampling import MAX_BLOCK_WIDTH, Sample, Sampler, Sampling
+from .sampling import EntrySample, Sample, Sampler, Sampling
 
 _LOG2_E = 1 / math.log(2)
 _LEAST_EXPONENT = -64.0  # products of anything smaller are subnormal, which is slow on a CPU
 _SATURATED = 1e-3  # chance of the other classes, below which a row's curvature is much rounding
 _UNSEEN = 1e-15  # and below which its slope may have underflowed too
-_UNSET = 2.0**100  # no product is as large
 
 
 @dataclass(frozen=True)
@@ -120,25 +118,18 @@ def _sample(
     family: Softmax, terms: Tensor, own: Tensor, sampler: Sampler, number: int, sampling: Sampling
 ) -> tuple[Sample, Tensor | None]:
     """`terms` holds c·p for the rivals, and `own` for the label."""
-    data, blocks, labels, rest = sampler.data, sampler.data.blocks, family.labels, terms.sum(0)
+    data, labels, rest = sampler.data, family.labels, terms.sum(0)
     if blend := BLEND * sampling.last_gain:  # each row's probabilities move towards its label
         own, terms = torch.add(own, rest, alpha=blend), terms * (1 - blend)
         rest = rest * (1 - blend)
     if sampler.takes_all:
         return RowSample(data, family, terms, own + rest), None
-    takes_pairs = blocks.like.is_cpu and data.outputs > 2 and blocks.width > MAX_BLOCK_WIDTH
-    rates = sampler.rates(number, sampling, by_rows=not takes_pairs)
+    rates = sampler.rates(number, sampling, by_rows=not sampler.takes_pairs)
     chances = (rest * rates).clamp_max_(1)
-    if takes_pairs:
-        luck = sampler.noise(sampling).unfold(0, len(rest), 1)[: len(terms)]
-        won = torch.addcmul(luck, terms, rates).floor_()
-        won.scatter_(0, labels[None], won.amax(0, keepdim=True))  # a row with any has its label
-        classes, pairs = won.nonzero(as_tuple=True)
-        pair_cost = 4 + 500 / blocks.width  # in entries of a dense product
-        if len(pairs) * pair_cost < min(len(rest), 2 * float(chances.sum())) * sampler.row_cost:
-            kept = terms[classes, pairs].maximum(1 / rates[pairs])
-            kept = own[pairs].where(labels[pairs] == classes, kept)
-            return EntrySample(data, classes, pairs, kept, labels), None
+    if sampler.takes_pairs and (drawn := sampler.pairs(terms, rates, chances, sampling, labels)):
+        classes, pairs, kept = drawn
+        kept = own[pairs].where(labels[pairs] == classes, kept)
+        return RivalSample(data, classes, pairs, kept, labels), None
     if (rows := sampler.draw(chances, sampling)) is None:
         return RowSample(data, family, terms, own + rest), None
     boost, subset = 1 / chances[rows], Softmax(family.weights[rows], labels[rows])
@@ -168,16 +159,12 @@ class RowSample(Sample):
         return (spread.mT @ spread).neg_()
 
 
-class EntrySample(Sample):
-    """Some pairs of a row and a class. A row that has any also has its label."""
-
-    by_rows = False
+class RivalSample(EntrySample):
+    """A row that has any pair also has that with its label, whose term is c·p of the label."""
 
     def __init__(self, data: Design, classes: Tensor, rows: Tensor, terms: Tensor, labels: Tensor):
-        """The pairs are sorted by class. At a label, `terms` holds c·p of the label."""
-        self.data, self.classes, self.rows, self._terms = data, classes, rows, terms
-        self._height = len(labels)
-        self.starts = _starts(classes, data.outputs)
+        super().__init__(data, classes, rows, terms, len(labels))
+        self._terms, self._height = terms, len(labels)
         (own,) = (labels.index_select(0, rows) == classes).nonzero(as_tuple=True)
         anchors = torch.zeros_like(labels).index_copy_(0, rows[own], own)
         self._anchors = anchors.index_select(0, rows)
@@ -187,53 +174,11 @@ class EntrySample(Sample):
         others = (mass - terms).index_copy_(0, own, rest[own])  # exact where it is tiny
         self.weights = others.mul_(self._shares)
 
-        # Sorted by row, the products with the weights read X once and in order.
-        by_row, order = rows.int().sort(stable=True)
-        self._places = torch.empty_like(order).index_copy_(
-            0, order, torch.arange(len(order), device=order.device)
-        )
-        with quiet_csr():
-            self._pattern = torch.sparse_csr_tensor(
-                _starts(by_row, len(labels)),
-                classes.index_select(0, order),
-                torch.full_like(terms, _UNSET),
-                (len(labels), data.outputs),
-                device=terms.device,
-                check_invariants=False,
-            )
-
-    def times(self, X: Tensor, v: Tensor) -> Tensor:
-        weights, biases = self.data.split(v)
-        moves = torch.sparse.sampled_addmm(self._pattern, X, weights.mT, beta=0).values()
-        # If OpenMP grants fewer threads than torch asks for, that kernel skips the last rows.
-        if (moves[-1:] == _UNSET).any():
-            moves = self.data.blocks.times(X, weights)[self.classes, self.rows]
-        else:
-            moves = moves.index_select(0, self._places)
-        if self.data.has_bias:
-            moves += biases[:, 0].index_select(0, self.classes)
-        return self.data.join(*self._pull(X, self._respond(moves)))
-
-    def _respond(self, moves: Tensor) -> Tensor:
-        """The change of the pairs' slopes for this change of their logits."""
+    def respond_(self, moves: Tensor) -> Tensor:
         moves = moves - moves.index_select(0, self._anchors)
         return moves.sub_(self._row_sums(self._shares * moves)).mul_(self._terms)
-
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self._pull(X, self.weights)
-
-    def _pull(self, X: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        weights = F.embedding_bag(
-            self.rows, X, self.starts[:-1], mode="sum", per_sample_weights=slopes
-        )
-        return weights, slopes.new_zeros(len(weights)).index_add_(0, self.classes, slopes)
 
     def _row_sums(self, values: Tensor) -> Tensor:
         """For each pair, the sum over its row."""
         sums = values.new_zeros(self._height).index_add_(0, self.rows, values)
         return sums.index_select(0, self.rows)
-
-
-def _starts(sorted_numbers: Tensor, count: int) -> Tensor:
-    """Where each of 0, …, `count` first stands."""
-    return F.pad(torch.bincount(sorted_numbers, minlength=count).cumsum(0), (1, 0))

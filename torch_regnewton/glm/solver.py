@@ -36,6 +36,7 @@ _RELIEF, _WHOLE = 30, 0.9
 _CAUTION = 4  # on the gap, where gains come unevenly
 _FEWEST_TERMS = 8  # for each output and unit of detail, however strong the ridge
 _TOLERANCE = 0.3  # about the error of the sample
+_EMPTY = 1e-7  # a mean loss that is as good as none, as that of a label which no row has
 
 
 @dataclass(frozen=True)
@@ -127,9 +128,12 @@ class GlmSolver:
         )
         self._metric = metric.add(problem.ridge, alpha=1 / data.blocks.height)
 
-    def iterations(self, goal: float) -> Iterator[Iteration]:
-        """They end where F stops falling. `goal` is the gap at which the caller will stop."""
-        previous_gain = math.inf
+    def iterations(self, goal: float, apart: bool = False) -> Iterator[Iteration]:
+        """They end where F stops falling. `goal` is the gap at which the caller will stop.
+
+        With `apart`, each output is a fit of its own, and the gap is the largest of theirs.
+        """
+        previous_gain, outputs = math.inf, _Outputs(self) if apart else None
         while previous_gain > 0:
             tuning, done = self.tuning, self._move(goal)
             gain, size = done.gain, abs(self.reading.value) or 1.0
@@ -140,6 +144,7 @@ class GlmSolver:
             solved = self.problem.lasso is None or self._lasso.was_exact
             if self.problem.is_quadratic and solved and not overdamped and done.length == 1:
                 gap = min(gap, gain / size * (2 * self._tolerance(goal)) ** 2)
+            gap = gap if outputs is None else max(gap, outputs.largest_gap())
             gap *= _CAUTION if self.is_careful or self._lasso.is_slow else 1
             yield replace(done, gap=gap) if gain else done
             previous_gain = gain
@@ -281,3 +286,23 @@ class GlmSolver:
         assert self._sampler is not None
         no_rows = Sampling(0.0, 0, 0.0)
         return SampledHessian(self.problem, margins, [], self._sampler, no_rows).loss_gradient
+
+
+class _Outputs:
+    """Follows each output's own part of F, since the large ones would hide a small one's gains."""
+
+    def __init__(self, solver: GlmSolver) -> None:
+        self._solver = solver
+        self._gains: Tensor | None = None
+        self._values = solver.problem.values_by_output(solver.x, solver.margins)
+
+    def largest_gap(self) -> float:
+        """As `_estimated_gap` has it, from the gains since the last call."""
+        solver, earlier = self._solver, self._gains
+        values = solver.problem.values_by_output(solver.x, solver.margins)
+        sizes = values.abs() + _EMPTY * solver.problem.data.blocks.height
+        gains = (self._values - values).abs_().div_(sizes).sub_(8 * torch.finfo(solver.x.dtype).eps)
+        self._values, self._gains = values, gains.clamp_min_(0)
+        rates = gains / (math.inf if earlier is None else earlier)
+        rates = rates.nan_to_num_(0.0).clamp_(_FAST, _CRAWLING)
+        return float((gains * rates / (1 - rates)).max())

@@ -1,7 +1,7 @@
 """Checks of what the path and the estimators are told."""
 
 import math
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from ..optim.arguments import check_count, check_flag, check_number
@@ -15,7 +15,9 @@ def check_settings(
     return Settings(
         check_flag("fit_intercept", fit_intercept),
         check_number("tol", tol, zero_allowed=True),
-        check_count("max_iter", max_iter),
+        0
+        if isinstance(max_iter, Integral) and max_iter == 0
+        else check_count("max_iter", max_iter),
         device,
         process_group,
     )
@@ -37,3 +39,9 @@ def check_l1_ratio(l1_ratio: Any) -> float:
     if not isinstance(l1_ratio, Real) or not 0 <= float(l1_ratio) <= 1:
         raise ValueError(f"l1_ratio must be from 0 (L2) to 1 (L1), but is {l1_ratio!r}.")
     return float(l1_ratio)
+
+
+def check_smoothing(smoothing: Any) -> float:
+    if not isinstance(smoothing, Real) or not 0 <= float(smoothing) <= 1:
+        raise ValueError(f"label_smoothing must be from 0 to 1, but is {smoothing!r}.")
+    return float(smoothing)

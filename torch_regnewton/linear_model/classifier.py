@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -18,20 +18,26 @@ from ..glm.design import block_rows
 from ..linalg.portable import on_device
 from ..linalg.products import times_rows
 from ..objective.autocast import AmbientAutocast
-from ..optim.arguments import check_choice
+from ..objective.ranks import Ranks
+from ..optim.arguments import check_choice, check_loggers
 from .arguments import check_l1_ratio, check_settings
+from .callbacks import CallbackSupportMixin, calling_back
+from .fitter import Fitter
 from .inputs import as_features, as_weights, largest_entry
 from .path import linear_layer
-from .sweep import Sweep
 from .table import Settings
+from .targets import Targets
 from .watcher import Watcher, watching
 
 _SOLVERS = "auto", "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"
 _TINY = 2e4  # rows·features·outputs: every digit takes only milliseconds more
 
 
-class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+class LinearClassifier(CallbackSupportMixin, ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     """A subclass has scikit-learn's arguments as attributes, and `fit`."""
+
+    _indicator: Any = None
+    """The dtype of y, if that was multi-label."""
 
     def decision_function(self, X: Any) -> Any:
         """The logits as an array: (rows, classes), or (rows,) for the second of two classes."""
@@ -47,16 +53,22 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return torch.cat(logits).squeeze(1).cpu().numpy()
 
     def predict(self, X: Any) -> Any:
-        """The likeliest of `classes_` for each row."""
+        """The likeliest of `classes_` for each row; after a multi-label fit, 0 or 1 for each."""
         logits = self.decision_function(X)
+        if self._indicator is not None:
+            return (logits > 0).astype(self._indicator)
         return self.classes_[(logits > 0).astype(int) if logits.ndim == 1 else logits.argmax(1)]
 
     def predict_proba(self, X: Any) -> Any:
         """The probabilities, with a column for each of `classes_`."""
+        if self._indicator is not None:
+            return special.expit(self.decision_function(X))
         return special.softmax(self._all_logits(X), axis=1)
 
     def predict_log_proba(self, X: Any) -> Any:
         """The logarithms of `predict_proba`, which stay finite where that is zero."""
+        if self._indicator is not None:
+            return special.log_expit(self.decision_function(X))
         return special.log_softmax(self._all_logits(X), axis=1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -83,7 +95,7 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.classifier_tags.multi_label = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -111,8 +123,24 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             check_choice("penalty", self.penalty, ("l1", "l2", "elasticnet", "deprecated"))
         return check_l1_ratio(0.0 if given is None and self.penalty != "elasticnet" else given)
 
-    def _watching(self, fits: int) -> AbstractContextManager[Watcher]:
-        return watching(type(self).__name__, self.logger, bool(self.verbose), fits, _warn)
+    @contextmanager
+    def _watching(
+        self, fits: int, data: tuple[Any, Any, Any], current: list[Fitter]
+    ) -> Iterator[Watcher]:
+        """`data` are the arguments of `fit`, and `current` ends with the fitter that is at work."""
+        X, y, weights = data
+
+        def fitted() -> dict[str, Any] | None:
+            has_begun = current and hasattr(current[-1], "converged")
+            return self._solution(current[-1], X) if has_begun else None
+
+        told = {"X": X, "y": y, "metadata": None if weights is None else {"sample_weight": weights}}
+        name, loggers = type(self).__name__, check_loggers(self.logger)
+        with (
+            calling_back(self, told, fitted) as hooks,
+            watching(name, [*loggers, *hooks], bool(self.verbose), fits, _warn) as watcher,
+        ):
+            yield watcher
 
     @contextmanager
     def _kept_whole(self) -> Iterator[None]:
@@ -121,7 +149,8 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         try:
             yield
         except BaseException:
-            self.__dict__ = before
+            # scikit-learn needs its own notes to tear callbacks down.
+            self.__dict__ = before | {k: v for k, v in vars(self).items() if "_callback" in k}
             raise
 
     def _read_features(self, X: Any, reset: bool) -> Any:
@@ -140,52 +169,71 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        X, y = self._read_features(X, reset=True), column_or_1d(on_host(y), warn=True)
+        X, y = self._read_features(X, reset=True), on_host(y)
+        y = np.asarray(y.toarray() if sparse.issparse(y) else y)
+        is_multilabel = y.ndim == 2 and y.shape[1] > 1
+        if is_multilabel and not np.isin(y, (0, 1)).all():
+            raise ValueError(
+                f"y should be a 1d array, or hold 0 or 1 for each row and label, but has the shape "
+                f"{y.shape} and other values. logistic_path takes rows of probabilities."
+            )
+        y, self._indicator = (y, y.dtype) if is_multilabel else (column_or_1d(y, warn=True), None)
         # The checks take as long as a small fit, and have nothing to say of a few whole numbers.
-        is_plain = y.dtype.kind in "biu" and 0 < 2 * len(np.unique(y)) <= len(y)
+        is_plain = is_multilabel or (y.dtype.kind in "biu" and 0 < 2 * len(np.unique(y)) <= len(y))
         y = y if is_plain else check_array(y, ensure_2d=False, dtype=None, input_name="y")
         if len(y) != X.shape[0]:
             raise ValueError(f"X has {X.shape[0]} rows, but y has {len(y)}. They must be equal.")
         if not is_plain:
             check_classification_targets(y)
-        return X, y, as_weights(sample_weight, len(y)).numpy()
+        return X, y, as_weights(sample_weight, (len(y),))
 
-    def _class_factors(self, totals: Any) -> Any:
-        """From each class's total sample weight."""
-        given, classes = self.class_weight, self.classes_.tolist()
+    def _targets(self, y: Any, weights: Tensor, ranks: Ranks, like: Tensor) -> Targets:
+        """Sets `classes_`."""
+        if y.ndim == 2:
+            self.classes_, classes = np.arange(y.shape[1]), [0, 1]
+            targets = Targets.read(y, weights, (len(y),), multilabel=True)
+        else:
+            self.classes_ = np.unique(np.concatenate(ranks.gathered(np.unique(y))))
+            classes = self.classes_.tolist()
+            labels = torch.from_numpy(np.searchsorted(self.classes_, y))
+            targets = Targets(labels, weights, len(classes))
         if len(classes) < 2:
             raise ValueError(
                 f"A fit needs at least 2 classes, but y has one class: {classes[0]!r}."
             )
-        if given is None:
-            return np.ones(len(classes))
-        if isinstance(given, str) and given == "balanced":
-            return totals.sum() / len(classes) / np.where(totals > 0, totals, np.inf)
+        targets = targets.reweighted(self._class_weight(classes), 0.0, ranks, like)
+        targets.require_two_classes(ranks)
+        return targets
+
+    def _class_weight(self, classes: list[Any]) -> Any:
+        given = self.class_weight
+        if given is None or (isinstance(given, str) and given == "balanced"):
+            return given
         if not isinstance(given, dict):
             raise ValueError(f'class_weight must be None, "balanced" or a dict, but is {given!r}.')
         # A fold may lack a class. If some class has no weight either, a key is misspelt.
         if set(given) - set(classes) and set(classes) - set(given):
             raise ValueError(f"class_weight has the keys {list(given)}, but y has {classes}.")
-        factors = np.array([given.get(label, 1.0) for label in classes], dtype=float)
-        if not (np.isfinite(factors) & (factors >= 0)).all():
-            raise ValueError(f"class_weight must be finite and zero or more, but is {given!r}.")
-        return factors
+        return [given.get(label, 1.0) for label in classes]
 
-    def _solve(self, sweep: Sweep, watcher: Watcher, C: float, l1_ratio: float) -> int:
+    def _solve(
+        self, fitter: Fitter, X: Any, watcher: Watcher, C: float, l1_ratio: float, ranks: Ranks
+    ) -> int:
         """Fit and keep the weights. Returns the number of iterations."""
-        blocks = sweep.table.data.blocks
-        tiny = is_tiny(blocks.height, sweep.table.outputs, blocks.width)
-        report = watcher.follow(sweep.fit(C, 1 - l1_ratio, l1_ratio, every_digit=tiny))
-        self._keep(sweep)
+        size = sum(ranks.gathered(X.shape[0])) / ranks.size * self._outputs * X.shape[1]
+        report = watcher.follow(fitter.fit(C, 1 - l1_ratio, l1_ratio, every_digit=size <= _TINY))
+        vars(self).update(self._solution(fitter, X))
         return report.step
 
-    def _keep(self, sweep: Sweep) -> None:
-        dtype = sweep.table.X.dtype if sweep.table.X.is_floating_point() else torch.float64
-        self.coef_, self.intercept_ = (part.numpy() for part in sweep.solution(dtype, "cpu"))
+    @property
+    def _outputs(self) -> int:
+        return 1 if len(self.classes_) == 2 and self._indicator is None else len(self.classes_)
 
-
-def is_tiny(rows: float, outputs: int, width: int) -> bool:
-    return rows * outputs * width <= _TINY
+    def _solution(self, fitter: Fitter, X: Any) -> dict[str, Any]:
+        is_real = X.is_floating_point() if isinstance(X, Tensor) else X.dtype.kind == "f"
+        dtype = torch.float32 if is_real and X.dtype.itemsize < 8 else torch.float64
+        weight, bias = fitter.solution(dtype, "cpu")
+        return {"coef_": weight.numpy(), "intercept_": bias.numpy()}
 
 
 def on_host(values: Any) -> Any:

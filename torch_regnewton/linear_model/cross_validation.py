@@ -1,21 +1,29 @@
 """scikit-learn's `LogisticRegressionCV`: a sweep on each fold, and a fit at the best penalty."""
 
+import copy
+import inspect
 from functools import partial
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.metrics import get_scorer, log_loss, make_scorer
+import torch
+from sklearn import get_config
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from torch import Tensor
 
+from ..objective.ranks import Ranks
 from ..optim.arguments import check_count
 from ..optim.descriptions import other_arguments_as_in
 from .arguments import check_Cs
+from .callbacks import with_callbacks
 from .classifier import LinearClassifier, on_host
 from .estimator import LogisticRegression
-from .sweep import Sweep
-from .table import Table
+from .fitter import Fitter, fitter_for
+from .inputs import as_features
 from .watcher import Watcher
 
 
@@ -49,6 +57,8 @@ class LogisticRegressionCV(LinearClassifier):
         [1.0, 1.0, 1.0]
     """
 
+    __metadata_request__fit: ClassVar = {"groups": True}
+
     def __init__(
         self,
         *,
@@ -79,52 +89,102 @@ class LogisticRegressionCV(LinearClassifier):
         self.intercept_scaling, self.random_state = intercept_scaling, random_state
         self.use_legacy_attributes, self.device, self.logger = use_legacy_attributes, device, logger
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    @with_callbacks  # type: ignore[untyped-decorator]
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
         """Choose the penalty and fit, and return the estimator. If it raises, that is as it was.
 
         Args:
             X: An array, a tensor, a sparse matrix or a DataFrame, of shape (rows, features).
-            y: A label of any kind for each row.
+            y: A label of any kind for each row, or a column of 0 and 1 for each of several labels.
+                These share the best penalty.
             sample_weight: A weight for each row.
             groups: A group for each row, which goes to the splitter.
+            **params: With metadata routing, what the splitter or the scorer asks for.
         """
-        Cs, ratios, settings = self._grid(), self._ratios(), self._settings()
+        Cs, ratios, settings, alone = self._grid(), self._ratios(), self._settings(), Ranks()
+        current: list[Fitter] = []
         with self._kept_whole():
             X, y, weights = self._read(X, y, sample_weight)
-            self.classes_, labels = np.unique(y, return_inverse=True)
-            totals = np.bincount(labels, weights)
-            factors = weights * self._class_factors(totals)[labels]
-            rows = np.empty((len(y), 0)) if isinstance(X, Tensor) else X
-            cv = int(np.clip(np.bincount(labels).max(), 2, 5)) if self.cv is None else self.cv
-            folds = list(check_cv(cv, y, classifier=True).split(rows, y, on_host(groups)))
+            given = None if sample_weight is None else weights.contiguous().numpy()
+            to_splitter, to_scorer = self._routed("fit", given, {"groups": groups} | params)
+            targets = self._targets(y, weights, alone, torch.empty(0))
+            folds = self._folds(X, y, to_splitter)
             self.Cs_, self.l1_ratios_ = np.array(Cs), np.array(ratios)
-            with self._watching(len(folds) * len(ratios) * len(Cs) + bool(self.refit)) as watcher:
-                tried = []
-                for train, test in folds:
-                    held = {} if sample_weight is None else {"sample_weight": weights[test]}
-                    score = partial(self._scorer(), X=X[test], y=y[test], **held)
-                    table = Table(X[train], labels[train], factors[train], settings, len(totals))
-                    tried.append([self._try_all(table, ratio, score, watcher) for ratio in ratios])
-                    del table, score  # before the next fold is copied
+            fits, tried = len(folds) * len(ratios) * len(Cs) + bool(self.refit), []
+            with self._watching(fits, (X, y, sample_weight), current) as watcher:
+                for number, (train, test) in enumerate(folds):
+                    held = {key: _rows(value, test, len(y)) for key, value in to_scorer.items()}
+                    score = partial(self._score_of, X=X[test], y=y[test], in_fold=True, **held)
+                    own, features = targets.rows(torch.tensor(train)), as_features(X[train])
+                    try:
+                        if not own.totals().any():
+                            raise ValueError("None of its training rows has any weight.")
+                        tried.append([])
+                        for ratio in ratios:
+                            make = fitter_for(features, own, settings, 0 if ratio else 1 / max(Cs))
+                            current[:] = [make(watcher.on_failure)]
+                            tried[-1].append(self._try_all(current[0], X, ratio, score, watcher))
+                    except ValueError as error:
+                        raise ValueError(f"In fold {number} of {len(folds)}: {error}") from error
+                    del features, make, score, current[:]  # before the next fold is copied
                 paths, scores, iterations = (
                     np.array([[each[part] for each in fold] for fold in tried]) for part in range(3)
                 )
                 C, ratio = self._choose(paths, scores)
                 if self.refit:
-                    whole = Table(X, labels, factors, settings)
-                    sweep = Sweep(whole, watcher.on_failure, self._tensors())
-                    self._solve(sweep, watcher, C, ratio)
-            self._publish(C, ratio, paths, scores, iterations)
+                    make = fitter_for(as_features(X), targets, settings, 0, self._tensors())
+                    current.append(make(watcher.on_failure))
+                    self._solve(current[0], X, watcher, C, ratio, alone)
+                self._publish(C, ratio, paths, scores, iterations)
         return self
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """By `scoring`."""
-        held = {} if sample_weight is None else {"sample_weight": on_host(sample_weight)}
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
+        """By `scoring`. With metadata routing, `params` go to the scorer."""
+        _, to_scorer = self._routed("score", sample_weight, params)
+        if sample_weight is not None and "sample_weight" not in to_scorer:
+            raise TypeError(
+                f"{type(self).__name__}.score got unexpected argument(s) {{'sample_weight'}}, "
+                "which are not routed to any object. The scorer has declined them."
+            )
+        return self._score_of(self, X, on_host(y), in_fold=False, **to_scorer)
+
+    def get_metadata_routing(self) -> Any:
+        """What scikit-learn passes on to the splitter and the scorer."""
+        scoring = MethodMapping().add(caller="fit", callee="score")
         return (
-            self._scorer()(self, X, on_host(y), **held)
-            if self.scoring
-            else super().score(X, y, **held)
+            MetadataRouter(owner=type(self).__name__)
+            .add_self_request(self)
+            .add(splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split"))
+            .add(scorer=self._scorer(), method_mapping=scoring.add(caller="score", callee="score"))
         )
+
+    def _routed(self, method: str, weights: Any, params: dict[str, Any]) -> tuple[Any, Any]:
+        """The arguments for the splitter, and those for the scorer."""
+        given = {"sample_weight": weights, **params}
+        given = {name: on_host(value) for name, value in given.items() if value is not None}
+        if get_config()["enable_metadata_routing"]:
+            routed = process_routing(self, method, **given)
+            return routed.splitter.split if method == "fit" else {}, routed.scorer.score
+        to_splitter = {"groups": given.pop("groups", None)} if method == "fit" else {}
+        if unknown := sorted(set(given) - {"sample_weight"}):
+            raise ValueError(
+                f"Passing {unknown} to {method} is only supported if enable_metadata_routing=True. "
+                "Set that with sklearn.set_config."
+            )
+        return to_splitter, given
+
+    def _folds(self, X: Any, y: Any, to_splitter: dict[str, Any]) -> list[tuple[Any, Any]]:
+        largest = len(y) if y.ndim == 2 else np.unique(y, return_counts=True)[1].max()
+        cv = int(np.clip(largest, 2, 5)) if self.cv is None else self.cv
+        rows, numbers = np.empty((len(y), 0)) if isinstance(X, Tensor) else X, np.arange(len(y))
+        splits = check_cv(cv, y, classifier=True).split(rows, y, **to_splitter)
+        folds = [(numbers[train], numbers[test]) for train, test in splits]
+        for number, fold in enumerate(folds):
+            if not all(map(len, fold)):
+                raise ValueError(f"In fold {number} of {len(folds)}: It needs rows on both sides.")
+        return folds
 
     def _grid(self) -> list[float]:
         if isinstance(self.Cs, Integral):
@@ -132,33 +192,47 @@ class LogisticRegressionCV(LinearClassifier):
         return check_Cs(self.Cs)
 
     def _ratios(self) -> list[float]:
-        given = [None] if self.l1_ratios is None else np.atleast_1d(self.l1_ratios).tolist()
+        given = [None] if _is_unset(self.l1_ratios) else np.atleast_1d(self.l1_ratios).tolist()
         if self.penalty is None or not given:
             raise ValueError("There is no penalty to choose: penalty is None, or l1_ratios empty.")
         return [self._l1_ratio(ratio) for ratio in given]
 
     def _scorer(self) -> Any:
-        scorer = get_scorer(self.scoring or "accuracy")
-        if self.scoring == "neg_log_loss":  # a fold may lack a class
-            options = {"greater_is_better": False, "response_method": "predict_proba"}
-            scorer = make_scorer(log_loss, labels=self.classes_, **options)
-        return lambda model, X, y, **held: float(scorer(model, X, y, **held))
+        scorer = get_scorer("accuracy" if _is_unset(self.scoring) else self.scoring)
+        if scorer is not self.scoring and get_config()["enable_metadata_routing"]:
+            scorer.set_score_request(sample_weight=True)  # nobody else can, for one that is named
+        return scorer
 
-    def _try_all(self, table: Table, ratio: float, score: Any, watcher: Watcher) -> list[Any]:
+    def _score_of(self, model: Any, X: Any, y: Any, in_fold: bool, **params: Any) -> float:
+        """A metric is told the classes, of which these rows may lack some, and the positive one."""
+        scorer = self._scorer()
+        if self._indicator is None and hasattr(scorer, "_score_func"):
+            known, told = inspect.signature(scorer._score_func).parameters, {}
+            if "labels" in known and (in_fold or scorer._response_method != "predict"):
+                told["labels"] = self.classes_
+            if "pos_label" in known and len(self.classes_) == 2:
+                told["pos_label"] = self.classes_[-1]
+            scorer = copy.copy(scorer)
+            scorer._kwargs = told | scorer._kwargs
+        return float(scorer(model, X, y, **params))
+
+    def _try_all(
+        self, fitter: Fitter, X: Any, ratio: float, score: Any, watcher: Watcher
+    ) -> list[Any]:
         """The weights with their biases, the scores and the iteration counts, for each C."""
         model = LogisticRegression(fit_intercept=self.fit_intercept, l1_ratio=ratio)
         model.classes_, model.n_features_in_ = self.classes_, self.n_features_in_
-
-        sweep = Sweep(table, watcher.on_failure)
+        if self._indicator is not None:  # scorers would take two labels for two classes
+            model._indicator, model.classes_ = self._indicator, np.tile([0, 1], (self._outputs, 1))
 
         def held_out_score() -> float:
-            model._keep(sweep)
+            vars(model).update(self._solution(fitter, X))
             return score(model)
 
         found = {}
         for C in np.unique(self.Cs_).tolist():
             model.C = C
-            report = watcher.follow(sweep.fit(C, 1 - ratio, ratio), held_out_score)
+            report = watcher.follow(fitter.fit(C, 1 - ratio, ratio), held_out_score)
             biases = [model.intercept_[:, None]] if self.fit_intercept else []
             found[C] = np.hstack([model.coef_, *biases]), report.score, report.step
         return list(zip(*(found[C] for C in self.Cs_.tolist())))
@@ -183,7 +257,7 @@ class LogisticRegressionCV(LinearClassifier):
         if not self.use_legacy_attributes:
             return
         paths, scores, iterations = (
-            part[:, 0] if self.l1_ratios is None else part.swapaxes(1, 2)
+            part[:, 0] if _is_unset(self.l1_ratios) else part.swapaxes(1, 2)
             for part in (paths, scores, iterations)
         )
         outputs = len(self.coef_)
@@ -191,3 +265,13 @@ class LogisticRegressionCV(LinearClassifier):
         self.C_, self.l1_ratio_ = np.full(outputs, C), np.full(outputs, ratio)
         self.coefs_paths_ = dict(zip(names, np.moveaxis(paths, -2, 0)))
         self.scores_, self.n_iter_ = {name: scores.copy() for name in names}, iterations[None]
+
+
+def _is_unset(argument: Any) -> bool:
+    """scikit-learn's `get_params` has "warn" for a default that is about to change."""
+    return argument is None or (isinstance(argument, str) and argument == "warn")
+
+
+def _rows(value: Any, numbers: Any, count: int) -> Any:
+    has_rows = hasattr(value, "__len__") and not isinstance(value, str) and len(value) == count
+    return _safe_indexing(value, numbers) if has_rows else value

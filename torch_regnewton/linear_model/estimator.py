@@ -9,10 +9,10 @@ import torch
 
 from ..objective.ranks import Ranks
 from .arguments import check_C
-from .classifier import LinearClassifier, is_tiny
-from .small import SmallFit
-from .sweep import Sweep
-from .table import Table
+from .callbacks import with_callbacks
+from .classifier import LinearClassifier
+from .fitter import fitter_for
+from .inputs import as_features
 
 
 class LogisticRegression(LinearClassifier):
@@ -41,7 +41,7 @@ class LogisticRegression(LinearClassifier):
         process_group: Each of its ranks passes its own rows, and all get the same fit.
 
     Attributes:
-        classes_: The labels, sorted.
+        classes_: The labels, sorted; or the numbers of the columns of a multi-label y.
         coef_: The weights: a row for each class, or one row for two classes.
         intercept_: The bias of each such row.
         n_iter_: The Newton iterations that the fit took.
@@ -82,37 +82,30 @@ class LogisticRegression(LinearClassifier):
         self.n_jobs, self.device, self.logger = n_jobs, device, logger
         self.process_group = process_group
 
+    @with_callbacks  # type: ignore[untyped-decorator]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, and return the estimator. If it raises, that is as it was.
 
         Args:
             X: An array, a tensor, a sparse matrix or a DataFrame, of shape (rows, features).
-            y: A label of any kind for each row.
+            y: A label of any kind for each row. Or a column of 0 and 1 for each of several labels,
+                which then get a binary fit each.
             sample_weight: A weight for each row.
         """
         C = math.inf if self.penalty is None else check_C(self.C)
         l1_ratio, settings = self._l1_ratio(self.l1_ratio), self._settings(self.process_group)
-        ranks = Ranks.given(self.process_group)
-        with self._kept_whole(), self._watching(1) as watcher:
-            with ranks.failing_together(torch.empty(0, device=settings.device_for(X))):
+        ranks, like = Ranks.given(self.process_group), torch.empty(0, device=settings.device_for(X))
+        with self._kept_whole():
+            with ranks.failing_together(like):
                 X, y, weights = self._read(X, y, sample_weight)
-            self.classes_ = np.unique(np.concatenate(ranks.gathered(np.unique(y))))
-            labels, count = np.searchsorted(self.classes_, y), len(self.classes_)
-            totals = sum(ranks.gathered(np.bincount(labels, weights, minlength=count)))
-            weights = weights * self._class_factors(totals)[labels]
-            shape = 1 if count == 2 else count, X.shape[1]
+            targets, shape = self._targets(y, weights, ranks, like), (self._outputs, X.shape[1])
             is_warm = self.warm_start and hasattr(self, "coef_") and self.coef_.shape == shape
-            small = (
-                None if is_warm or l1_ratio else SmallFit.of(X, labels, weights, count, C, settings)
-            )
-            if small is None:
-                table = Table(X, labels, weights, settings, count)
-                sweep = Sweep(table, watcher.on_failure, self._tensors() if is_warm else None)
-                iterations = self._solve(sweep, watcher, C, l1_ratio)
-            else:
-                iterations = watcher.follow(small.fit(is_tiny(len(y), *shape))).step
-                self.coef_, self.intercept_ = (part.numpy() for part in small.solution())
-            self.n_iter_ = np.array([iterations], dtype=np.int32)
+            start, ridge = self._tensors() if is_warm else None, 0 if l1_ratio else 1 / C
+            make_fitter, current = fitter_for(as_features(X), targets, settings, ridge, start), []
+            with self._watching(1, (X, y, sample_weight), current) as watcher:
+                current.append(make_fitter(watcher.on_failure))
+                iterations = self._solve(current[0], X, watcher, C, l1_ratio, ranks)
+                self.n_iter_ = np.array([iterations], dtype=np.int32)
         return self
 
     def __getstate__(self) -> dict[str, Any]:

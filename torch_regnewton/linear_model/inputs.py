@@ -1,4 +1,4 @@
-"""Features, labels and weights as tensors, without a copy where that is possible."""
+"""Features and weights as tensors, without a copy where that is possible."""
 
 import math
 import warnings
@@ -26,12 +26,17 @@ def as_tensor(values: Any, name: str) -> Tensor:
     return tensor
 
 
-def as_features(X: Any) -> Tensor:
+def as_features(X: Any, may_stack: bool = False) -> Tensor:
     features = as_tensor(X, "X")
+    if may_stack and features.dim() == 3 and 0 not in features.shape:
+        if features.layout != torch.strided:
+            raise ValueError("A stack of problems must be dense. Fit sparse ones one at a time.")
+        return features
     if features.dim() != 2 or 0 in features.shape:
+        stack = " or (problems, rows, features)" * may_stack
         raise ValueError(
-            "X must have the shape (rows, features), with at least one of each, but has the shape "
-            f"{tuple(features.shape)}. Reshape your data, as with X.reshape(len(X), -1)."
+            f"X must have the shape (rows, features){stack}, with at least one of each, but has "
+            f"the shape {tuple(features.shape)}. Reshape your data, as with X.reshape(len(X), -1)."
         )
     if features.layout in (torch.strided, torch.sparse_csr):
         return features
@@ -39,25 +44,19 @@ def as_features(X: Any) -> Tensor:
         return features.to_sparse_coo().coalesce().to_sparse_csr()
 
 
-def as_labels(y: Any, rows: int) -> Tensor:
-    labels = _column(y, "y", rows)
-    whole = labels.long()
-    if (whole != labels).any() or whole.min() < 0:
-        raise ValueError(
-            "y must hold class numbers 0, 1, 2, …, and no NaN. Number other labels with "
-            "unique(y, return_inverse=True), or use LogisticRegression, which takes any."
-        )
-    return whole
-
-
-def as_weights(sample_weight: Any, rows: int) -> Tensor:
-    """In float64, on the CPU. One number stands for all rows."""
+def as_weights(sample_weight: Any, shape: tuple[int, ...]) -> Tensor:
+    """In float64, on the CPU. One number stands for all rows, and problems may share theirs."""
     weights = as_tensor(1.0 if sample_weight is None else sample_weight, "sample_weight")
-    weights = weights.expand(rows) if weights.dim() == 0 else weights
-    weights = _column(weights, "sample_weight", rows).cpu().double()
+    weights = weights.cpu().double()
+    weights = weights[..., 0] if weights.shape == (*shape, 1) else weights
+    if weights.shape not in ((), shape, shape[-1:]):
+        raise ValueError(
+            f"sample_weight must have one entry for each of the {shape[-1]} rows of X, but has the "
+            f"shape {tuple(weights.shape)}."
+        )
     if not (weights.isfinite().all() and weights.min() >= 0):
         raise ValueError("Negative values, NaN and infinity are not allowed in sample_weight.")
-    return weights
+    return weights.expand(shape)
 
 
 def largest_entry(X: Tensor) -> float:
@@ -99,16 +98,6 @@ def has_far_entries(X: Tensor) -> bool:
         if (distance > FAR * spread).any():
             return True
     return False
-
-
-def _column(values: Any, name: str, rows: int) -> Tensor:
-    tensor = as_tensor(values, name)
-    if tensor.shape not in ((rows,), (rows, 1)):
-        raise ValueError(
-            f"{name} must have one entry for each of the {rows} rows of X, but has the shape "
-            f"{tuple(tensor.shape)}."
-        )
-    return tensor.reshape(rows)
 
 
 def _from_array(array: Any, name: str) -> Tensor:

@@ -20,9 +20,15 @@ from .table import Table
 _FAR_TOL = 1e-14
 _NAMED, _NAMED_SHARE = 10, 0.3  # columns in a warning, and of the largest weight
 _FURTHEST = 3.0  # a guess's distance from the fit before last, over the last fit's
+_IDLE = Iteration(math.inf, math.inf, False, math.nan, 0.0, 0.0, *4 * [math.nan], 0, 1)
+"""Stands in for an iteration where none is allowed."""
 
 
 class Sweep:
+    """The `Fitter` for data of any size and kind."""
+
+    converged: Tensor
+
     def __init__(
         self, table: Table, warn: Callable[[str], None], start: tuple[Tensor, Tensor] | None = None
     ) -> None:
@@ -39,31 +45,33 @@ class Sweep:
     def fit(
         self, C: float, ridge: float, lasso: float, every_digit: bool = False
     ) -> Iterator[SweepReport]:
-        """Minimize C·Σ weight·loss + ridge·‖W‖²/2 + lasso·‖W‖₁. The last report has the status."""
         started, table, number, status = time.perf_counter(), self.table, 0, "running"
         exactly = AmbientAutocast(table.data.blocks.like.device.type).suspended
         tol = min(table.settings.tol, _FAR_TOL) if table.has_far_rows else table.settings.tol
-        rule = FitRule(tol, table.settings.max_iter, every_digit, math.inf > C)
+        has_minimum = math.inf > C and not table.has_one_class
+        rule = FitRule(tol, table.settings.max_iter, every_digit, has_minimum)
         with exactly():
             solver = self._aim(table.problem(ridge / C, lasso / C), math.log(C))
             if table.has_far_rows and not solver.is_careful:
                 solver = self._with_care(solver, ridge / C, lasso / C)
-        iterations = solver.iterations(rule.goal)
+        iterations = solver.iterations(rule.goal, apart=table.fits > 1)
         while status == "running":
             before, start = solver.reading.value, solver.x
             with exactly():
-                done, number = next(iterations), number + 1
+                done, number = (next(iterations), number + 1) if rule.max_iter else (_IDLE, 0)
             status, wants_care = after_fit_iteration(rule, solver, done, number)
             if wants_care:
                 with exactly():
                     solver = self._with_care(solver, ridge / C, lasso / C)
-                iterations = solver.iterations(rule.goal)
-            if status != "running" and not rule.is_penalized:
+                iterations = solver.iterations(rule.goal, apart=table.fits > 1)
+            if status != "running" and math.inf == C:
                 with exactly():
                     names = _running_off(solver, solver.x - start.to(solver.x), tol)
                 if names:
                     self._warn(messages.runs_off(names, "Lower C"))
-            yield _report(solver, before, done, number, C, status, time.perf_counter() - started)
+            self.converged = torch.tensor(status == "converged")
+            seconds, size = time.perf_counter() - started, table.fits * table.data.blocks.height
+            yield _report(solver.reading.value, before, size, done, number, C, status, seconds)
             started = time.perf_counter()
         self._trail = [*self._trail[-1:], (math.log(C), solver.x)]
 
@@ -82,8 +90,10 @@ class Sweep:
         solver = self._solver
         if solver is None:
             x = self.table.blank()
-            self._solver = solver = GlmSolver(problem, x, problem.margins(x), Tuning())
             guess = None if self._start is None else self.table.inward(*self._start)
+            if not self.table.settings.max_iter:
+                x, guess = x.zero_() if guess is None else guess, None
+            self._solver = solver = GlmSolver(problem, x, problem.margins(x), Tuning())
         else:
             solver.aim_at(problem)
             guess = _extrapolated(self._trail, place)
@@ -121,15 +131,15 @@ def _extrapolated(trail: list[tuple[float, Tensor]], place: float) -> Tensor | N
 
 
 def _report(
-    solver: GlmSolver,
+    value: float,
     before: float,
+    height: float,
     done: Iteration,
     step: int,
     C: float,
     status: str,
     seconds: float,
 ) -> SweepReport:
-    height = solver.problem.data.blocks.height
     return iteration_report(
         step,
         C,
@@ -138,7 +148,7 @@ def _report(
         step_norm=done.step_norm,
         trials=done.trials,
         hvps=done.products,
-        loss=solver.reading.value / height,
+        loss=value / height,
         start_loss=before / height,
         grad_norm=done.grad_norm / height,
         H=done.H / height,

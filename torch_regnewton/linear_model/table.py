@@ -1,4 +1,4 @@
-"""A user's rows, labels and weights, checked and laid out for the solver."""
+"""A user's rows and targets, checked and laid out for the solver."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +14,9 @@ from ..glm.softmax import Softmax
 from ..linalg.operator import precise_dtype
 from ..objective.autocast import AmbientAutocast
 from ..objective.ranks import Ranks
-from .inputs import as_features, as_labels, as_weights, has_far_entries, rows_of
+from .inputs import has_far_entries, rows_of
 from .layout import lay_out, widened
-
-_ABSENT = 1e-13  # the share of a class that has no rows
+from .targets import ABSENT, Targets
 
 
 @dataclass(frozen=True)
@@ -34,43 +33,38 @@ class Settings:
 
 
 class Table:
-    """Two classes get one output. Its weights are class 1's less class 0's."""
+    """Two classes get one output, with class 1's weights less class 0's. So does each label."""
 
-    def __init__(self, X: Any, y: Any, sample_weight: Any, settings: Settings, classes: int = 2):
-        """There are at least `classes`, even if y lacks the last."""
+    def __init__(self, X: Tensor, targets: Targets, settings: Settings):
         self.settings, ranks = settings, Ranks.given(settings.process_group)
         device = settings.device_for(X)
         like = torch.empty(0, device=device, dtype=torch.float32)
-        with ranks.failing_together(like):
-            X = as_features(X)
-            labels, weights = as_labels(y, X.shape[0]), as_weights(sample_weight, X.shape[0])
-        last_class = int(labels.max())
-        if 0 < len(kept := weights.nonzero()[:, 0]) < len(weights):  # whatever the others hold
-            X, labels, weights = rows_of(X, kept), labels[kept.to(labels.device)], weights[kept]
+        weights = targets.row_masses().reshape(-1, X.shape[0])
+        if 0 < len(kept := weights.any(0).nonzero()[:, 0]) < X.shape[0]:  # whatever the others hold
+            X, targets, weights = rows_of(X, kept), targets.rows(kept), weights[:, kept]
         self.X = X = X.to(precise_dtype(device)) if X.dtype == torch.float64 else X
         if not ranks.agree([X.shape[1]], like):
             raise ValueError("X must have the same number of features on all ranks.")
-        classes = max(classes, int(ranks.largest(last_class, like)) + 1)
-        self.outputs = 1 if classes == 2 else classes
+        self.is_softmax = targets.classes > 2
+        self.outputs = targets.classes if self.is_softmax else len(weights)
         with AmbientAutocast(device.type).suspended():
             blocks = lay_out(X, self.outputs, settings.tol, settings.fit_intercept, device, ranks)
 
-        self._mean_weight = ranks.mean_of(float(weights.sum()), blocks.like) / blocks.height
-        if not self._mean_weight > 0:
-            raise ValueError("sample_weight is zero for all rows. Some weight must be positive.")
-        self._labels, self._weights = labels.to(device), weights / self._mean_weight
-        totals = like.new_zeros(classes).index_add_(0, self._labels, self._weights.to(like))
-        self._shares = ranks.mean(totals) / blocks.height
-        if self._shares.count_nonzero() < 2:
-            raise ValueError("A fit needs rows of at least 2 classes, but there is only one class.")
-        self.data = self._data_on(blocks)
+        totals = sum(ranks.gathered(targets.totals())).view(-1, targets.classes)
+        self._mean_weight = float(totals.sum()) / len(totals) / ranks.size / blocks.height
+        self._targets, self._weights = targets, weights / self._mean_weight
+        self._shares = totals / totals.sum(1, keepdim=True)
+        self.has_one_class = settings.fit_intercept and bool((self._shares.amax(1) == 1).all())
+        """Then the bias alone takes the loss towards zero."""
         self.has_far_rows = not ranks.all(not has_far_entries(X), like)
         """Their curvature fades within a step, and until then it hides what the others gain."""
+        self._lay_on(blocks)
 
     def widen(self) -> bool:
         """Go over to float64, if that is possible and new."""
         blocks = widened(self.data.blocks, self.X, self.outputs, self.settings.fit_intercept)
-        self.data = self.data if blocks is None else self._data_on(blocks)
+        if blocks is not None:
+            self._lay_on(blocks)
         return blocks is not None
 
     def problem(self, ridge: float, lasso: float) -> Problem:
@@ -81,17 +75,20 @@ class Table:
             self.data.split(vector)[0].fill_(strength / self._mean_weight / ranks.size)
             return vector
 
-        return Problem(
-            self.data, self._families(), on_weights(ridge), on_weights(lasso) if lasso else None
-        )
+        penalties = on_weights(ridge), on_weights(lasso) if lasso else None
+        return Problem(self.data, self._families, *penalties, self._linear)
+
+    @property
+    def fits(self) -> int:
+        """The separate ones, whose objectives a `problem` adds up."""
+        return len(self._weights)
 
     def blank(self) -> Tensor:
         """The best x without weights."""
-        x, priors = self.data.zeros(), self._shares.clamp_min(_ABSENT).log()
+        x, priors = self.data.zeros(), self._shares.clamp_min(ABSENT).log()
+        biases = priors - priors.mean() if self.is_softmax else priors.diff()
         if self.data.has_bias:
-            self.data.split(x)[1][:, 0] = (
-                priors.diff() if self.outputs == 1 else priors - priors.mean()
-            )
+            self.data.split(x)[1][:, 0] = biases.view(-1).to(x.dtype).to(x.device)
         return x
 
     def inward(self, weight: Tensor, bias: Tensor) -> Tensor:
@@ -101,22 +98,36 @@ class Table:
         return self.data.join(weight.to(like), bias.to(like))
 
     def outward(self, x: Tensor, dtype: torch.dtype, device: Any) -> tuple[Tensor, Tensor]:
-        """Copies of the weights and biases, in float32 at least."""
-        dtype = torch.float64 if dtype == torch.float64 else torch.float32
+        """Copies of the weights and biases."""
         weight, bias = self.data.split(x)
         bias, offset = bias.sum(1), self.data.blocks.offset
         if offset is not None:
             bias = bias.to(offset) - (weight.to(offset) * offset).sum(1)
-        if self.outputs > 1:
+        if self.is_softmax:
             bias = bias - bias.mean()
         return weight.to(device, dtype, copy=True), bias.to(device, dtype)
 
-    def _data_on(self, blocks: Blocks) -> Design:
-        return Design(blocks, self.outputs, self.settings.fit_intercept)
+    def _lay_on(self, blocks: Blocks) -> None:
+        self.data, like = Design(blocks, self.outputs, self.settings.fit_intercept), blocks.like
+        labels, weights = self._targets.labels, self._weights.to(like.dtype).to(like.device)
+        family: Family
+        if self.is_softmax:
+            family = Softmax(weights[0], labels.to(like.device))
+        else:
+            family = Logistic(weights, labels.view_as(weights).to(weights).mul_(-2).add_(1))
+        self._families = family.split(blocks.sizes)
+        # On all ranks or none, since it takes their mean.
+        is_hard = blocks.ranks.all(not self._targets.is_soft, like)
+        with AmbientAutocast(like.device.type).suspended():
+            self._linear = None if is_hard else self._pull_of_soft_labels()
 
-    def _families(self) -> list[Family]:
-        blocks, labels = self.data.blocks, self._labels
-        weights = self._weights.to(blocks.like)
-        if self.outputs > 1:
-            return [*Softmax(weights, labels).split(blocks.sizes)]
-        return [*Logistic(weights[None], (1 - 2 * labels[None]).to(weights)).split(blocks.sizes)]
+    def _pull_of_soft_labels(self) -> Tensor:
+        """Their loss is that of the likeliest label, and a term that is linear in the logits."""
+        data, total, first = self.data, self.data.zeros(), 0
+        for X, size in zip(data.blocks, data.blocks.sizes):
+            targets = self._targets.rows(slice(first, first := first + size))
+            masses = targets.masses()
+            excess = masses.neg().scatter_add_(-1, targets.labels[..., None], masses.sum(-1, True))
+            excess = excess.mT if self.is_softmax else excess[..., 1].view(-1, size)
+            total += data.pull(X, (excess / self._mean_weight).to(total.dtype).to(total.device))
+        return data.blocks.ranks.mean(total)

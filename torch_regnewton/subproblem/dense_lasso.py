@@ -23,9 +23,9 @@ def dense_lasso(A: Tensor, g: Tensor, weights: Tensor, x: Tensor) -> Tensor:
     s, z = torch.zeros_like(x), torch.zeros_like(x)
 
     def change(step: Tensor) -> float:
-        return float(
-            step @ torch.addmv(g, A, step, alpha=0.5) + weights @ ((x + step).abs() - x.abs())
-        )
+        end = x + step  # it rounds a tiny step away, so it only tells who changes sign
+        growth = (x.sign() * step).where(end * x > 0, end.abs() - x.abs())
+        return float(step @ torch.addmv(g, A, step, alpha=0.5) + weights @ growth)
 
     best, noise = s, 100 * torch.finfo(x.dtype).eps * float(weights @ x.abs())
     for _ in range(_MAX_ITERATIONS):
