@@ -16,6 +16,7 @@ from .preconditioners import Preconditioners
 
 _NOT_LAST = 5.0  # times the goal
 _SETTLED, _NEGLIGIBLE = 0.15, 0.1  # of the total gain or of the goal, for a solve's second half
+_FAR_AHEAD = 100  # a solve ends if so many more products like its last would not gain the goal
 _MAX_PRODUCTS = 200  # by then a new point, with new curvature, gains more
 
 
@@ -159,6 +160,7 @@ def smooth_step(
         tolerance=tolerance,
         max_iterations=_MAX_PRODUCTS,
         may_stop=may_stop,
+        negligible=goal / _FAR_AHEAD,
         expected=None if gradient.is_cpu else preconditioners.last_products,
     )
     preconditioners.spend(needed)

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, cast
@@ -68,13 +69,15 @@ class Problem:
         step: Tensor | None = None,
         moves: list[Tensor] | None = None,
         length: float = 0.0,
+        known: Sequence[Derivatives] = (),
     ) -> Reading:
-        """At x + length·step, from what is known of the margins. It takes no product with X."""
+        """At x + length·step, where derivatives may be `known`. It takes no product with X."""
         blocks, kept, sums = self.data.blocks, [], []
         keeps = blocks.height * self.data.outputs <= _KEPT_DERIVATIVES
         for number, (family, at) in enumerate(zip(self.families, margins)):
             move = None if moves is None else moves[number]
-            derivatives = family.at(at if move is None else torch.add(at, move, alpha=length))
+            at = at if move is None or not length else torch.add(at, move, alpha=length)
+            derivatives = known[number] if known else family.at(at)
             sums.append(derivatives.sums(move).to(self._wide))
             kept += [derivatives] * keeps
         totals = blocks.ranks.mean(sums[0] if len(sums) == 1 else torch.stack(sums).sum(0))

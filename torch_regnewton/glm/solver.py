@@ -116,11 +116,14 @@ class GlmSolver:
         if problem.is_quadratic:  # its model is exact, so one good solve is all that it takes
             self._lasso.is_slow = problem.lasso is not None
             self.tuning = replace(tuning, detail=_EXACT)
-        self.aim_at(problem)
+        self._pose(problem, problem.read(x, margins))
 
     def aim_at(self, problem: Problem) -> None:
-        """Go on with other penalties."""
-        self.problem, self.reading = problem, problem.read(self.x, self.margins)
+        """Go on with other penalties, but the same loss."""
+        self._pose(problem, problem.read(self.x, self.margins, known=self.reading.derivatives))
+
+    def _pose(self, problem: Problem, reading: Reading) -> None:
+        self.problem, self.reading = problem, reading
         data = problem.data
         # The ridge's pull on the weights of an almost empty column must not swamp ‖g‖*.
         metric = data.join(
@@ -162,7 +165,7 @@ class GlmSolver:
             return LineMinimum(0.0, start, 0.0, 0)
         moves = problem.moves(step)
         read = partial(problem.read, self.x, self.margins, step, moves)
-        slope = read(0.0).slope if slope is None else slope
+        slope = read(0.0, start.derivatives).slope if slope is None else slope
         if not slope < 0:
             return LineMinimum(0.0, start, 0.0, 0)
         noise = self._noise

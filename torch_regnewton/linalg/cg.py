@@ -11,6 +11,7 @@ from torch import Tensor
 from .operator import InnerProduct, Operator, require_finite
 
 _LEAST_STRIDE = 3  # products between two reads: on a GPU a wait costs more than a few too many
+_FEWEST = 4  # iterations whose gains must all be negligible
 _MOST_STRIDE = 8  # each holds two vectors until it is judged
 
 
@@ -115,11 +116,13 @@ def solve_definite(
     max_iterations: int,
     may_stop: Callable[[list[float]], bool],
     expected: int | None = None,
+    negligible: float = 0.0,
 ) -> tuple[Tensor, int]:
     """The solution for a definite matrix, and the products needed, with few reads from the device.
 
-    `may_stop` has a veto. It gets what each iteration has gained on the quadratic. Given a number
-    of products that is `expected` to do, iterations are judged several at a time.
+    It ends at a relative residual, or once iterations gain only what is `negligible`. `may_stop`
+    has a veto, and gets what each has gained on the quadratic. Given a number of products that is
+    `expected` to do, iterations are judged several at a time.
     """
     iterations = _iterations(matrix, rhs, preconditioner)
     gains: list[float] = []
@@ -135,7 +138,8 @@ def solve_definite(
             solution.addcmul_(each.length, each.direction)
             gains.append(before / bend * before / 2)
             goal = goal or tolerance**2 * abs(before)
-            if not solved_at and abs(after) <= goal and may_stop(gains):
+            is_spent = len(gains) >= _FEWEST and max(gains[-_FEWEST:]) <= negligible
+            if not solved_at and (abs(after) <= goal or is_spent) and may_stop(gains):
                 solved_at = len(gains)
     return solution, solved_at or len(gains)
 

@@ -3,9 +3,11 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..engines.verdict import FitRule, after_fit_iteration
@@ -20,6 +22,9 @@ from .table import Table
 _FAR_TOL = 1e-14
 _NAMED, _NAMED_SHARE = 10, 0.3  # columns in a warning, and of the largest weight
 _FURTHEST = 3.0  # a guess's distance from the fit before last, over the last fit's
+_REMEMBERED = 4  # moves from fit to fit
+_EVEN = 0.1  # relative difference of steps in log C that count as equal
+_MOVE_NOISE = 1e-4  # of a move's square: what its fits' own errors may add
 _IDLE = Iteration(math.inf, math.inf, False, math.nan, 0.0, 0.0, *4 * [math.nan], 0, 1)
 """Stands in for an iteration where none is allowed."""
 
@@ -36,7 +41,7 @@ class Sweep:
         self.table, self._warn, self._start = table, warn, start
         self._solver: GlmSolver | None = None
         self._trail: list[tuple[float, Tensor]] = []
-        """log C and x of the last two fits."""
+        """log C and x of the last few fits."""
 
     def solution(self, dtype: torch.dtype, device: Any) -> tuple[Tensor, Tensor]:
         assert self._solver is not None
@@ -73,7 +78,7 @@ class Sweep:
             seconds, size = time.perf_counter() - started, table.fits * table.data.blocks.height
             yield _report(solver.reading.value, before, size, done, number, C, status, seconds)
             started = time.perf_counter()
-        self._trail = [*self._trail[-1:], (math.log(C), solver.x)]
+        self._trail = [*self._trail[-_REMEMBERED:], (math.log(C), solver.x)]
 
     def _with_care(self, solver: GlmSolver, ridge: float, lasso: float) -> GlmSolver:
         table = self.table
@@ -122,12 +127,27 @@ def _running_off(solver: GlmSolver, last_move: Tensor, tol: float) -> str | None
 
 
 def _extrapolated(trail: list[tuple[float, Tensor]], place: float) -> Tensor | None:
-    """Linearly in log C. A higher order would magnify the fits' own errors."""
+    """Linearly in log C. On an even grid, by the recurrence that best gave the last move.
+
+    A polynomial of higher order would magnify the fits' own errors.
+    """
     if len(trail) < 2:
         return None
-    (older, first), (newer, last) = trail
-    reach = (place - older) / (newer - older) if newer != older else math.nan
-    return torch.lerp(first, last, min(reach, _FURTHEST)) if reach > 0 else None
+    places, points = zip(*trail)
+    *earlier, ahead = (b - a for a, b in pairwise([*places, place]))
+    if not ahead * earlier[-1] > 0:
+        return None
+    if len(earlier) < _REMEMBERED or not all(abs(step / ahead - 1) < _EVEN for step in earlier):
+        return torch.lerp(points[-2], points[-1], min(1 + ahead / earlier[-1], _FURTHEST))
+    moves = torch.stack(points).diff(dim=0)
+    products = (moves @ moves.mT).cpu().double()
+    past, linear = products[:-1, :-1], F.pad(products.new_ones(1), (len(moves) - 2, 0))
+    noise = _MOVE_NOISE * past.diagonal().diag()
+    shares = torch.linalg.solve_ex(past + noise, products[:-1, -1] + noise @ linear)[0]
+    return (
+        points[-1]
+        + shares.where(shares.isfinite().all(), linear).to(moves.dtype).to(moves) @ moves[1:]
+    )
 
 
 def _report(
