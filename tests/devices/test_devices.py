@@ -144,8 +144,8 @@ def test_a_probe_is_fitted_in_few_reads_and_launches(device):
         counts.append((counter.reads, counter.launches, optimizer.report.grad_norm))
     reads, launches, sizes = zip(*counts)
     assert sizes[1] < 1e-3 and optimizer.report.converged
-    assert reads[0] <= 29 and sum(reads[:2]) <= 105 and reads[-1] <= 3, counts
-    assert sum(reads) <= 320 and sum(launches) <= 12000, counts
+    assert reads[0] <= 32 and sum(reads[:2]) <= 90 and reads[-1] <= 3, counts
+    assert sum(reads) <= 150 and sum(launches) <= 2800, counts
 
 
 class WideProducts(TorchDispatchMode):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import F64, closure_for, curvature_for, flat, gradient_norm, linear
+from helpers import F64, classification, closure_for, curvature_for, flat, gradient_norm, linear
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import Lasso, PoissonRegressor
@@ -22,6 +22,11 @@ from torch_regnewton.glm.sampling import Sampler, Sampling
 
 def distillation(z, teacher):
     return F.cross_entropy(z, teacher.argmax(1)) + 4 * F.cross_entropy(z / 2, teacher.softmax(1))
+
+
+def focal(z, labels, gamma=2.0, alpha=1.0):
+    losses = F.cross_entropy(z, labels, reduction="none")
+    return (alpha * (1 - (-losses).exp()) ** gamma * losses).mean()
 
 
 # Each with its family, from outputs z, real targets t and weights w.
@@ -120,6 +125,44 @@ def test_coupled_outputs_get_the_solver_once_secant_iterations_prove_slow(convex
     assert RegNewton(model.parameters(), logger=reports.append).minimize(loss).converged
     assert reports[0].curvature == "secant" and set(solved) == ({"autograd"} if convex else set())
     assert gradient_norm(loss, model.parameters()) < 1e-10
+
+
+FOCAL = {
+    "plain": focal,
+    "weighted, at a temperature": lambda z, y: focal(3 * z, y, 1.5, 1 + y % 3),
+    "sigmoid": lambda z, y: focal(F.pad(z.reshape(-1, 1), (1, 0)), F.one_hot(y).view(-1)),
+}
+
+
+@pytest.mark.parametrize("name", FOCAL)
+@pytest.mark.parametrize("shape", [(90, 5, 2), (90, 5, 4), (2500, 70, 3), (2500, 70, 30)])
+def test_a_focal_loss_takes_the_solver(name, shape, solved):
+    (X, y), model, reports = classification(*shape), linear(*shape[1:]), []
+    loss = lambda: FOCAL[name](model(X), y) + model.weight.square().sum() / 200  # noqa: E731
+    assert RegNewton(model.parameters(), logger=reports.append).minimize(loss).converged
+    assert solved[-1] == "autograd" and gradient_norm(loss, model.parameters()) < 1e-8
+    assert sum(report.closure_calls for report in reports) < 25
+
+
+@pytest.mark.parametrize(("classes", "rate"), [(4, 1e9), (60, 1e9), (4, 0.3), (60, 3)])
+def test_a_function_of_the_cross_entropy_has_autograds_curvature(classes, rate):
+    (X, y), model = classification(3000, 64, classes), linear(64, classes)
+    loss = lambda: (1 + F.cross_entropy(model(X) / 2, y, reduction="none")).square().mean()  # noqa: E731
+    parameters = list(model.parameters())
+    curvature, v = curvature_for(loss, parameters), torch.randn_like(flat(model))
+    gradient = torch.autograd.grad(loss(), parameters, create_graph=True)
+    product = flat(torch.autograd.grad(torch.cat([g.flatten() for g in gradient]) @ v, parameters))
+    torch.testing.assert_close(curvature(v), product, rtol=0, atol=1e-5 * product.abs().max())
+    found = recognize(curvature)
+    glm, sampler = found.problem, Sampler(found.problem.data, 1 / found.problem.data.blocks.scale)
+    draws = [
+        SampledHessian(glm, found.margins, [], sampler, Sampling(rate, n, 0)) for n in range(9)
+    ]
+    mean = found.unit * sum(G(v.to(G.ridge)) for G in draws) / len(draws)
+    assert torch.dist(mean, product) < (0.5 if rate < 1e9 else 1e-4) * product.norm()
+    if classes == 4:
+        G, v = draws[0], v.to(glm.ridge)
+        assert torch.dist(G.dense(v) @ v, G(v)) < 1e-5 * G(v).norm()
 
 
 def test_fits_agree_with_scikit_learn(solved):

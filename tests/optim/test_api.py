@@ -74,8 +74,9 @@ def test_linear_model_names_and_arguments():
     shared = "device=None, logger=None"
     assert {name: arguments(getattr(linear_model, name)) for name in linear_model.__all__} == {
         "logistic_path": "X, y, Cs, *, l1_ratio=0.0, fit_intercept=True, sample_weight=None, "
+        "class_weight=None, label_smoothing=0.0, multilabel=False, "
         "tol=0.0001, max_iter=1000, device=None, process_group=None, logger=None, progress=False",
-        "LogisticFit": "C, weight, bias, report",
+        "LogisticFit": "C, weight, bias, report, converged=None",
         "LogisticRegression": "penalty='deprecated', *, C=1.0, l1_ratio=0.0, dual=False, "
         "tol=0.0001, fit_intercept=True, intercept_scaling=1, class_weight=None, "
         "random_state=None, solver='auto', max_iter=1000, verbose=0, warm_start=False, "

@@ -43,7 +43,7 @@ FIELDS = {
     # Curvature.
     "CurvatureState": "memories diagonal cancels exact_steps secant",
     "LinearMemory": "ruled_out checks_passed softmax softmax_weight coarse_dtypes "
-    "full_preconditioner coupled cause",
+    "full_preconditioner coupled cause rivals",
     "SecantMemory": "positions pairs start seen next_fit next_survey",
     "SavedPairs": "vectors coupling",
     "Start": "blocks diagonal gains fields",
@@ -65,7 +65,7 @@ FIELDS = {
     "CornersState": "pairs",
     "CornerPairs": "steps responses smooth idle",
     "TrendState": "anchor steps",
-    "GlmState": "refuted gap steps tuning cause",
+    "GlmState": "refuted gap steps tuning cause by_autograd",
     "Tuning": "M detail last_gain rate draws whole_axes H",
     "SquaresState": "ruled_out cost favoured directions crawled H damping scales plan",
     "Plan": "signature sets",

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..linalg.memory import raise_if_out_of_memory
 from ..linalg.operator import identity, random_signs
 from .family import AGREEMENT, Family, Match, Observation, rounding_of
+from .rivals import Rivalry
 from .sampling import BlockSample, Sample, Sampler, Sampling
 
 
@@ -21,6 +22,13 @@ class Autograd(Family):
     loss: Callable[[Tensor], Tensor]
     """Of all outputs, over the one value that all `weights` have."""
     is_diagonal: bool
+    labels: Tensor | None = None
+    gain: float = 1.0
+    """Both are those of a `Rivalry`, if that is the curvature's shape."""
+
+    @property
+    def classes(self) -> Tensor | None:
+        return self.labels
 
     @classmethod
     def match(cls, seen: Observation) -> Match | None:
@@ -29,7 +37,7 @@ class Autograd(Family):
             return None
         loss, margins = recorded[0], recorded[1].to(seen.slopes)
         weights = margins.new_full(margins.shape[1:], size)
-        family = cls(weights, lambda m: loss(m) / size, seen.is_diagonal)
+        family = cls(weights, lambda m: loss(m) / size, seen.is_diagonal, *seen.rivals or ())
         error = torch.dist(family.at(margins).slopes, seen.slopes)
         fits = error <= AGREEMENT * seen.slopes.norm() + rounding_of(weights)
         return Match(family, margins) if fits else None
@@ -43,7 +51,7 @@ class Autograd(Family):
 
 
 class _Graph:
-    """All is NaN outside the loss's domain, and where the loss has no second derivative."""
+    """All is NaN outside the loss's domain, and where autograd has no second derivative."""
 
     def __init__(self, family: Autograd, margins: Tensor) -> None:
         self._family, self._leaf = family, margins.detach().requires_grad_()
@@ -61,29 +69,43 @@ class _Graph:
     def sums(self, moves: Tensor | None) -> Tensor:
         sums = [self._value, self._rough_diagonal.sum()]
         if moves is not None:
-            bends = self._rough_diagonal * moves if self._family.is_diagonal else self._times(moves)
-            sums += [(self.slopes * moves).sum(), (bends * moves).sum()]
+            sums += [(self.slopes * moves).sum(), self._bend_along(moves)]
         return torch.stack(sums)
 
     def diagonal(self) -> Tensor:
-        return (
-            self._rough_diagonal if self._family.is_diagonal else self._blocks.diagonal().mT.abs()
-        )
+        if self._family.is_diagonal:
+            return self._rough_diagonal
+        return (self._rivalry.diagonal() if self._rivalry else self._blocks.diagonal().mT).abs()
 
     def expand(
         self, sampler: Sampler, number: int, sampling: Sampling
     ) -> tuple[Tensor, Sample, Tensor | None]:
+        if self._rivalry:
+            return self.slopes, *self._rivalry.sample(sampler, number, sampling)
         diagonal, is_diagonal = self.diagonal(), self._family.is_diagonal
         curvature = diagonal if is_diagonal else self._blocks
         curvature, rows = sampler.thinned(diagonal.amax(0), curvature, number, sampling)
         return self.slopes, (Sample if is_diagonal else BlockSample)(sampler.data, curvature), rows
+
+    def _bend_along(self, moves: Tensor) -> Tensor:
+        if self._rivalry:
+            return self._rivalry.bend_along(moves)
+        bends = self._rough_diagonal * moves if self._family.is_diagonal else self._times(moves)
+        return (bends * moves).sum()
 
     @cached_property
     def _rough_diagonal(self) -> Tensor:
         """Its sizes, from one product. They are exact if there is nothing off it."""
         if self._family.is_diagonal:
             return self._times(torch.ones_like(self.slopes)).abs()
+        if self._rivalry:
+            return self._rivalry.radial.abs()
         return self._times(random_signs(self.slopes.shape, self.slopes, seed=12)).abs()
+
+    @cached_property
+    def _rivalry(self) -> Rivalry | None:
+        family = self._family
+        return None if family.labels is None else Rivalry.of(self.slopes, family.gain, self._times)
 
     @cached_property
     def _blocks(self) -> Tensor:
@@ -93,4 +115,6 @@ class _Graph:
     def _times(self, moves: Tensor) -> Tensor:
         if not self._slopes.requires_grad:
             return moves * math.nan
-        return torch.autograd.grad(self._slopes, self._leaf, moves, retain_graph=True)[0]
+        (product,) = torch.autograd.grad(self._slopes, self._leaf, moves, retain_graph=True)
+        # (1 − p)^γ has no second derivative where p has been rounded to 1.
+        return product.nan_to_num_(0.0, 0.0, 0.0)

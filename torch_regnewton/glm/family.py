@@ -42,6 +42,8 @@ class Observation:
     """If not, and there are no probabilities, `bends` is only the diagonal of each row's matrix."""
     is_uniform: bool
     """The bends are the same multiple of the probabilities in all rows."""
+    rivals: tuple[Tensor, float] | None
+    """The labels and the gain of a `Rivalry`, if that is its shape."""
     named: NamedLoss | None
     record: Callable[[], tuple[Callable[[Tensor], Tensor], Tensor] | None]
     """The loss as a function of the outputs, and the outputs. It costs a closure call."""

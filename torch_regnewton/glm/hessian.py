@@ -8,7 +8,8 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from ..linalg.operator import Curvature, Operator
+from ..linalg.operator import Curvature, Operator, has_fast_float64
+from ..linalg.portable import cholesky_solve, safe_cholesky
 from .design import Design, SparseBlocks
 from .family import Derivatives
 from .problem import Problem
@@ -16,6 +17,7 @@ from .sampling import READING, Sample, Sampler, Sampling
 
 CHEAP_MATRIX = 2e8
 """The `dense_work` that matches the fixed cost of a few iterations of a matrix-free solver."""
+_DEVICE_GAIN = 50  # on that: a GPU is through so much more while their operations are launched
 
 
 class Hessian(Curvature):
@@ -58,6 +60,13 @@ class Hessian(Curvature):
         work = size * size * (rows + size / 3) if by_rows and not blocks.is_sparse else math.inf
         return blocks.ranks.largest(work, blocks.like)
 
+    @property
+    def is_cheap(self) -> bool:
+        """To form and factorize, beside a matrix-free solve."""
+        like = self.data.blocks.like
+        is_fast = not like.is_cpu and (like.dtype != torch.float64 or has_fast_float64(like.device))
+        return self.dense_work <= CHEAP_MATRIX * (_DEVICE_GAIN if is_fast else 1)
+
     def dense(self, like: Tensor) -> Tensor:
         if self.dense_work == math.inf:
             return super().dense(like)
@@ -66,6 +75,24 @@ class Hessian(Curvature):
         matrix = self.data.blocks.ranks.mean(reduce(Tensor.add_, parts))
         matrix.diagonal().add_(self.ridge)
         return matrix
+
+    def inverse(self, shift: Tensor) -> Operator:
+        """Of G + diag(shift), by a factorization."""
+        data, matrix = self.data, self.dense(self.ridge)
+        matrix.diagonal().add_(shift)
+        factor, ridges = (
+            safe_cholesky(matrix),
+            () if self.classes is None else data.split(self.ridge),
+        )
+
+        def solve(vector: Tensor) -> Tensor:
+            solution = cholesky_solve(vector[:, None], factor)[:, 0]
+            # Without a ridge, only rounding moves all classes alike.
+            for part, ridge in zip(data.split(solution), ridges):
+                part -= part.mean(0) * (ridge[0] == 0)
+            return solution
+
+        return solve
 
     def parts(self) -> Iterator[tuple[Sample, Tensor]]:
         """Each sample with its rows of X."""

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from ..linalg.cg import solve_definite
 from ..linalg.operator import floats
-from ..linalg.portable import cholesky_solve, safe_cholesky
 from ..search import Trial
 from ..subproblem.damping import H_for_damping, damping_for_H, first_H
-from .hessian import CHEAP_MATRIX, SampledHessian
+from .hessian import SampledHessian
 from .preconditioners import Preconditioners
 
 _NOT_LAST = 5.0  # times the goal
@@ -150,8 +149,8 @@ def smooth_step(
         total, recent = sum(gains), sum(gains[len(gains) // 2 :])
         return total > _NOT_LAST * goal or recent <= max(_SETTLED * total, _NEGLIGIBLE * goal)
 
-    if hessian.dense_work <= CHEAP_MATRIX:
-        return _factorized(hessian, gradient, shift)
+    if hessian.is_cheap:
+        return hessian.inverse(shift)(-gradient)
     diagonal = hessian.ridge + shift
     step, needed = solve_definite(
         lambda v: hessian.of_loss(v).addcmul_(diagonal, v),
@@ -164,14 +163,4 @@ def smooth_step(
         expected=None if gradient.is_cpu else preconditioners.last_products,
     )
     preconditioners.spend(needed)
-    return step
-
-
-def _factorized(hessian: SampledHessian, gradient: Tensor, shift: Tensor) -> Tensor:
-    data, matrix = hessian.data, hessian.dense(gradient)
-    matrix.diagonal().add_(shift)
-    step = cholesky_solve(-gradient[:, None], safe_cholesky(matrix))[:, 0]
-    if hessian.classes is not None:  # without a ridge, only rounding moves all classes alike
-        for part, ridge in zip(data.split(step), data.split(hessian.problem.ridge)):
-            part -= part.mean(0) * (ridge[0] == 0)
     return step

@@ -63,6 +63,11 @@ class Sample:
         return rows.new_zeros(2 * [len(self.weights) * rows.shape[1]])
 
 
+def by_output(factors: Tensor, rows: Tensor) -> Tensor:
+    """Each row times each of its `factors`, side by side."""
+    return (factors.mT[:, :, None] * rows[:, None]).flatten(1)
+
+
 class BlockSample(Sample):
     """Rows with a matrix each. `blocks` has the shape (outputs, outputs, rows)."""
 
@@ -74,8 +79,7 @@ class BlockSample(Sample):
         return (self._blocks * moves).sum(1)
 
     def _couplings(self, rows: Tensor) -> Tensor:
-        spreads = ((own.mT[:, :, None] * rows[:, None]).flatten(1) for own in self._blocks)
-        return torch.cat([rows.mT @ spread for spread in spreads])
+        return torch.cat([rows.mT @ by_output(own, rows) for own in self._blocks])
 
 
 class EntrySample(Sample):
@@ -85,7 +89,7 @@ class EntrySample(Sample):
 
     def __init__(self, data: Design, outputs: Tensor, rows: Tensor, weights: Tensor, height: int):
         self.data, self.outputs, self.rows, self.weights = data, outputs, rows, weights
-        self.starts = _starts(outputs, data.outputs)
+        self.starts, self._height = _starts(outputs, data.outputs), height
         # Sorted by row, the products with the weights read X once and in order.
         by_row, order = rows.int().sort(stable=True)
         self._places = torch.empty_like(order).index_copy_(
@@ -115,6 +119,17 @@ class EntrySample(Sample):
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._pull(X, self.weights)
+
+    def anchors(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """The places of the pairs with a label, and for each pair that of its row's."""
+        (own,) = (labels.index_select(0, self.rows) == self.outputs).nonzero(as_tuple=True)
+        by_row = torch.zeros_like(labels).index_copy_(0, self.rows[own], own)
+        return own, by_row.index_select(0, self.rows)
+
+    def row_sums(self, values: Tensor) -> Tensor:
+        """For each pair, the sum over its row."""
+        sums = values.new_zeros(self._height).index_add_(0, self.rows, values)
+        return sums.index_select(0, self.rows)
 
     def _pull(self, X: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         weights = F.embedding_bag(

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .design import Design
 from .family import AGREEMENT, BLEND, Derivatives, Family, Match, Observation, rounding_of
-from .sampling import EntrySample, Sample, Sampler, Sampling
+from .sampling import EntrySample, Sample, Sampler, Sampling, by_output
 
 _LOG2_E = 1 / math.log(2)
 _LEAST_EXPONENT = -64.0  # products of anything smaller are subnormal, which is slow on a CPU
@@ -155,7 +155,7 @@ class RowSample(Sample):
         """Two classes are coupled by −c·p·p′."""
         own = self._mass * self._own.square()
         roots = (self._terms * self._shares).scatter_(0, self._family.labels[None], own)
-        spread = (roots.sqrt_().mT[:, :, None] * rows[:, None]).flatten(1)
+        spread = by_output(roots.sqrt_(), rows)
         return (spread.mT @ spread).neg_()
 
 
@@ -164,21 +164,13 @@ class RivalSample(EntrySample):
 
     def __init__(self, data: Design, classes: Tensor, rows: Tensor, terms: Tensor, labels: Tensor):
         super().__init__(data, classes, rows, terms, len(labels))
-        self._terms, self._height = terms, len(labels)
-        (own,) = (labels.index_select(0, rows) == classes).nonzero(as_tuple=True)
-        anchors = torch.zeros_like(labels).index_copy_(0, rows[own], own)
-        self._anchors = anchors.index_select(0, rows)
-        mass = self._row_sums(terms)
+        self._terms, (own, self._anchors) = terms, self.anchors(labels)
+        mass = self.row_sums(terms)
         self._shares = terms / mass
-        rest = self._row_sums(terms.index_fill(0, own, 0))
+        rest = self.row_sums(terms.index_fill(0, own, 0))
         others = (mass - terms).index_copy_(0, own, rest[own])  # exact where it is tiny
         self.weights = others.mul_(self._shares)
 
     def respond_(self, moves: Tensor) -> Tensor:
         moves = moves - moves.index_select(0, self._anchors)
-        return moves.sub_(self._row_sums(self._shares * moves)).mul_(self._terms)
-
-    def _row_sums(self, values: Tensor) -> Tensor:
-        """For each pair, the sum over its row."""
-        sums = values.new_zeros(self._height).index_add_(0, self.rows, values)
-        return sums.index_select(0, self.rows)
+        return moves.sub_(self.row_sums(self._shares * moves)).mul_(self._terms)

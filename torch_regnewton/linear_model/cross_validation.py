@@ -109,7 +109,7 @@ class LogisticRegressionCV(LinearClassifier):
             X, y, weights = self._read(X, y, sample_weight)
             given = None if sample_weight is None else weights.contiguous().numpy()
             to_splitter, to_scorer = self._routed("fit", given, {"groups": groups} | params)
-            targets = self._targets(y, weights, alone, torch.empty(0))
+            targets = self._targets(y, weights, alone, weights)
             folds = self._folds(X, y, to_splitter)
             self.Cs_, self.l1_ratios_ = np.array(Cs), np.array(ratios)
             fits, tried = len(folds) * len(ratios) * len(Cs) + bool(self.refit), []
@@ -117,7 +117,7 @@ class LogisticRegressionCV(LinearClassifier):
                 for number, (train, test) in enumerate(folds):
                     held = {key: _rows(value, test, len(y)) for key, value in to_scorer.items()}
                     score = partial(self._score_of, X=X[test], y=y[test], in_fold=True, **held)
-                    own, features = targets.rows(torch.tensor(train)), as_features(X[train])
+                    own, features = targets.rows(torch.from_numpy(train)), as_features(X[train])
                     try:
                         if not own.totals().any():
                             raise ValueError("None of its training rows has any weight.")

@@ -77,7 +77,9 @@ class _Sweeps:
                 for number, run in runs.items()
                 if new[number].status == "running" or next(run, None)  # which lets it finish
             }
-            self.converged = torch.tensor([report.converged for report in latest.values()])
+            self.converged = torch.tensor(
+                [each.converged for each in latest.values()], device="cpu"
+            )
             if self._complaints and not runs:
                 (first, words), *others = self._complaints.items()
                 self._complaints.clear()

@@ -1,7 +1,7 @@
 """A logistic regression at each of many penalties."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -30,6 +30,7 @@ class LogisticFit:
         report: That of the last iteration, but `step`, `hvps`, `seconds`, `start_loss` and
             `iterations` are of the whole fit, and `grad_norm` is from before the iteration. For
             many problems or labels, it is that of their mean objective.
+        converged: Whether the fit, or that of each problem, is within `tol` of its least objective.
 
     Examples:
         >>> X, y = torch.tensor([[0.0], [1.0], [2.0], [3.0]]), torch.tensor([0, 0, 1, 1])
@@ -42,13 +43,16 @@ class LogisticFit:
     weight: Tensor
     bias: Tensor
     report: StepReport
-    _converged: Tensor | None = field(default=None, repr=False)
+    converged: Tensor = None  # type: ignore[assignment]
 
-    @property
-    def converged(self) -> Tensor:
-        """Whether the fit, or that of each problem, is within `tol` of its least objective."""
-        own = self._converged
-        return torch.tensor(self.report.converged, device=self.bias.device) if own is None else own
+    def __post_init__(self) -> None:
+        if self.converged is None:
+            vars(self)["converged"] = torch.tensor(self.report.converged, device=self.bias.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Format 2 has no `converged`."""
+        vars(self).update(state)
+        self.__post_init__()
 
     def to_linear(self) -> nn.Linear:
         """A layer whose outputs are the logits."""
@@ -85,8 +89,8 @@ def logistic_path(
 
     Args:
         X: The features, (rows, features): a dense or sparse tensor, an array or a SciPy matrix.
-            Large float16 and memory-mapped ones are read in blocks, and never copied whole. A dense X
-            of shape (problems, rows, features) is a stack of separate problems.
+            Large float16 and memory-mapped ones are read in blocks, and never copied whole. A
+            dense X of shape (problems, rows, features) is a stack of separate problems.
         y: For each row a class number, from 0, or a row of probabilities. The problems of a stack
             may share one y.
         Cs: The inverse strengths of the penalty. Rising order is fastest.
@@ -140,8 +144,7 @@ def logistic_path(
                 if is_binary:
                     weight, bias = torch.cat([-weight, weight], -2), torch.cat([-bias, bias], -1)
                     weight, bias = weight / 2, bias / 2
-                each = fitter.converged.to(home) if weight.dim() > 2 else None
-                yield LogisticFit(C, weight, bias, report, each)
+                yield LogisticFit(C, weight, bias, report, fitter.converged.to(home))
                 if report.status == "stopped":
                     return
 

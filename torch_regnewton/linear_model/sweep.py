@@ -74,7 +74,7 @@ class Sweep:
                     names = _running_off(solver, solver.x - start.to(solver.x), tol)
                 if names:
                     self._warn(messages.runs_off(names, "Lower C"))
-            self.converged = torch.tensor(status == "converged")
+            self.converged = torch.tensor(status == "converged", device="cpu")
             seconds, size = time.perf_counter() - started, table.fits * table.data.blocks.height
             yield _report(solver.reading.value, before, size, done, number, C, status, seconds)
             started = time.perf_counter()

@@ -130,4 +130,15 @@ class SweepReport(StepReport):
     """On the held-out rows, at the end of each fit of a cross-validation."""
 
 
+@dataclass(frozen=True)
+class BatchReport(StepReport):
+    """A round of `batched`. Its figures are medians over the problems that took part in it.
+
+    `loss` is their mean, and in the last report that of all problems.
+    """
+
+    left: int = 0
+    """The problems that have not ended."""
+
+
 Logger = Callable[[StepReport], object]

@@ -166,8 +166,9 @@ class Objective(Caller):
 
     @property
     def is_costly(self) -> bool:
-        """A hundred evaluations more or less would be noticed."""
-        return self.work + WORK_PER_PARAMETER * self.layout.size >= _COSTLY
+        """A hundred evaluations more or less would be noticed, as on a GPU they always are."""
+        work = self.work + WORK_PER_PARAMETER * self.layout.size
+        return work >= _COSTLY or self.layout.device.type != "cpu"
 
     @property
     def is_long(self) -> bool:

@@ -32,6 +32,8 @@ class SmoothModel:
         self._x, self._gradient, self._curvature = x, gradient, curvature
         self._metric, self._tolerance = metric, tolerance
         self._spectrum: Spectrum | None = None
+        self._first: tuple[Spectrum, float, Step] | None = None
+        """The verdict asks for the first step again and again."""
         self._may_hide_saddle = tolerance <= EXACT_TOLERANCE
 
     def regularized(self, damping: float) -> Step:
@@ -45,7 +47,9 @@ class SmoothModel:
 
         if self._spectrum is None:
             self._spectrum = self._explore(rule, damping)
-        return self._step(self._spectrum, rule)
+        if self._first is None or self._first[0] is not self._spectrum:
+            self._first = self._spectrum, damping, self._step(self._spectrum, rule)
+        return self._first[2] if self._first[1] == damping else self._step(self._spectrum, rule)
 
     def cubic(self, H: float) -> Step:
         """The global minimizer of q(s) + (H/6)‖s‖³ (Nesterov and Polyak 2006, 2.4)."""

@@ -91,7 +91,7 @@ class LinearCurvature(ClosureCurvature):
         self.rows, self._dtype = rows, layer.dtype(memory.coarse_dtypes)
         self._scale = objective.ranks.mean_of(rows.scale, ridge)
         self.convex = objective.ranks.all(rows.convex and float(self.ridge.min()) >= 0, ridge)
-        self._softmax = objective.ranks.all(rows.probabilities is not None, ridge)
+        self._softmax = objective.ranks.all(rows.competes, ridge)
 
     @property
     def solver(self) -> str:
@@ -131,6 +131,10 @@ class LinearCurvature(ClosureCurvature):
         else:
             sizes, even_weight = metric.apply(torch.ones_like(self.ridge)).abs(), 0.0
         diagonal = torch.add(hessian.ridge, packing.inward(sizes), alpha=shift)
+        # On a CPU the products are cheap enough, and need no matrix.
+        if self.convex and not diagonal.is_cpu and self._dtype.itemsize > 2 and hessian.is_cheap:
+            solve, like = hessian.inverse(diagonal - hessian.ridge), hessian.data.blocks.like
+            return self._on_parameters(lambda residual: solve(residual.to(like)).to(residual))
         height, width = hessian.data.blocks.height, hessian.data.blocks.width
         # More rows mean fewer products; this many cost about as much as one or two of them.
         gram_rows = min(int(24 * height / width / packing.outputs), 64 * width)

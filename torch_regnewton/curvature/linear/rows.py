@@ -1,11 +1,12 @@
 """Recognize the loss's curvature in the layer's outputs from autograd's own products.
 
-Nothing here names a loss. Three shapes are tried, each fitted to products and checked against
+Nothing here names a loss. Four shapes are tried, each fitted to products and checked against
 more equations than it has unknowns; a closure that fits none takes the generic path.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -13,7 +14,8 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from ...glm.design import Design
-from ...glm.sampling import BlockSample, Sample
+from ...glm.rivals import RivalRows, Rivalry
+from ...glm.sampling import BlockSample, Sample, by_output
 from ...glm.softmax import likeliest_labels
 from ...linalg.operator import floats, identity, random_signs
 from ...objective.backward import Backward, Tensors
@@ -41,6 +43,8 @@ class LinearMemory:
     """A row's curvature may be any matrix. With `ruled_out`, that has yet to be looked at."""
     cause: str | None = None
     """Why it is `ruled_out`."""
+    rivals: bool = False
+    """A row's loss is a function of its cross-entropy."""
 
 
 @dataclass(frozen=True)
@@ -57,9 +61,19 @@ class RowCurvature:
     probabilities: Tensor | None = None
     blocks: Tensor | None = None
     """Or else any convex D, of shape (outputs, outputs, rows). Then `weights` is its diagonal."""
+    rivalry: Rivalry | None = None
+    gain: float = 1.0
+    """Or else D is this, with that gain. Then too `weights` is its diagonal."""
+
+    @property
+    def competes(self) -> bool:
+        """A shift of all outputs changes nothing."""
+        return self.probabilities is not None or self.rivalry is not None
 
     def labels(self, slopes: list[Tensor], gain: float, rows: Tensor) -> Tensor:
         """Of some rows of a softmax, from the slopes of each call of the layer."""
+        if self.rivalry is not None:
+            return self.rivalry.labels[rows]
         assert self.probabilities is not None
         chosen = _join([slope.reshape(-1, len(self.weights)) for slope in slopes])[rows].mT
         bends = self.weights[:, rows] * (self.scale / gain)
@@ -70,6 +84,9 @@ class RowCurvature:
         sizes, weights = data.blocks.sizes, self.weights if factor == 1 else self.weights * factor
         if self.blocks is not None:
             return [BlockSample(data, part * factor) for part in self.blocks.split(sizes, 2)]
+        if self.rivalry is not None:
+            ends = pairwise(accumulate(sizes, initial=0))
+            return [RivalRows(data, self.rivalry.rows(slice(*pair), factor)) for pair in ends]
         p = self.probabilities
         shares = [None] * len(sizes) if p is None else p.split(sizes, 1)
         return [_AllRows(data, *pair) for pair in zip(weights.split(sizes, 1), shares)]
@@ -86,6 +103,12 @@ class _AllRows(Sample):
         if self._probabilities is not None:
             moves -= (self._probabilities * moves).sum(0)
         return moves.mul_(self._signed)
+
+    def _couplings(self, rows: Tensor) -> Tensor:
+        if self._probabilities is None:
+            return super()._couplings(rows)
+        left, right = (by_output(part, rows) for part in (-self._signed, self._probabilities))
+        return left.mT @ right
 
 
 def _rows_of(factors: Tensor, logits: Tensor | None, dtype: torch.dtype) -> RowCurvature:
@@ -135,7 +158,7 @@ class Probes:
         known = trusted and found.softmax_weight > 0
         response, direct = self._apply(backward, None if known else self._outputs, first)
         penalty = [None if part is None else part / probe for part, probe in zip(direct, first)]
-        if trusted and not (found.softmax or found.coupled):
+        if trusted and not (found.softmax or found.coupled or found.rivals):
             return _rows_of(response / self._outputs, None, dtype), penalty, found
 
         outputs = self._outputs.shape[1]
@@ -145,12 +168,14 @@ class Probes:
             return _rows_of(weight, logits, dtype), penalty, found
 
         factors, sure = self._softmax_factors(backward, logits, response, found.softmax_weight > 0)
-        found = replace(found, softmax=factors is not None, softmax_weight=0.0)
+        found = replace(found, softmax=factors is not None, softmax_weight=0.0, rivals=False)
         if factors is None:
             factors = response / self._outputs
             rows, probe = _rows_of(factors, None, dtype), _varied(response.shape, response, seed=4)
             response, direct = self._apply(backward, probe, second)
             fits = _close(response, factors * probe)
+            if not fits and (by_rivals := self._by_rivals(backward, probe, response, dtype)):
+                rows, fits, found = by_rivals, True, replace(found, rivals=True)
             if not fits and found.coupled:
                 blocks = self._blocks(backward)
                 rows = _coupled_rows(blocks, dtype)
@@ -165,6 +190,31 @@ class Probes:
             if diagonal is not None:
                 fits &= _close(torch.zeros_like(probe) if part is None else part, diagonal * probe)
         return (rows, penalty, found) if fits else None
+
+    def _by_rivals(
+        self, backward: Backward, probe: Tensor, response: Tensor, dtype: torch.dtype
+    ) -> RowCurvature | None:
+        """If that shape explains the `response`, with one gain for all rows."""
+        slopes, still = _slopes(backward, probe.shape[1]).mT, [None] * len(backward.parameters)
+        if len(slopes) < 3 or slopes.sum(0).norm() > _UNEXPLAINED * slopes.norm():
+            return None
+        found = Rivalry.of(
+            slopes, 1.0, lambda v: self._apply(backward, v.mT.contiguous(), still)[0].mT
+        )
+        moves = probe.mT - probe.mT.gather(0, found.labels[None])
+        shares = found.terms / found.terms.sum(0).clamp_min(torch.finfo(slopes.dtype).tiny)
+        mean = (shares * moves).sum(0)
+        among = (moves - mean) * found.terms
+        radial = shares.scatter_(0, found.labels[None], -1) * (found.radial * mean)
+        fitted = ((response.mT - radial) * among).sum() / among.square().sum()
+        gain, least, most = floats(fitted, *found.radial.aminmax())
+        if not (gain > 0 and _close(response.mT, radial.add_(among, alpha=gain))):
+            return None
+        scale = max(-least, most) or 1.0
+        terms = (found.terms * (gain / scale)).to(dtype).contiguous()
+        found = Rivalry(found.labels, terms, (found.radial / scale).to(dtype))
+        is_convex = least >= -100 * torch.finfo(slopes.dtype).eps * most
+        return RowCurvature(scale, is_convex, found.diagonal(), rivalry=found, gain=gain)
 
     def _blocks(self, backward: Backward) -> Tensor:
         """Each row's matrix, as (rows, outputs, outputs), provided that no rows are coupled."""
@@ -188,10 +238,7 @@ class Probes:
         shape = p * self._outputs
         shape.addcmul_(p, shape.sum(1, keepdim=True), value=-1)
         # A saturated row is all rounding error, on the scale of c, which bounds the slopes.
-        calls, rounding = backward.live_layers, 100 * eps * len(p) ** 0.5
-        slopes = _join(
-            [c.slope.detach().reshape(-1, p.shape[1]) for c in calls if c.slope is not None]
-        )
+        slopes, rounding = _slopes(backward, p.shape[1]), 100 * eps * len(p) ** 0.5
         bound = slopes.abs().max()
         steepest, size, bend = floats(bound, response.norm(), shape.norm())
 
@@ -230,6 +277,11 @@ class Probes:
             for call, response in zip(calls, responses)
         ]
         return _join(blocks), direct
+
+
+def _slopes(backward: Backward, outputs: int) -> Tensor:
+    slopes = (call.slope for call in backward.live_layers)
+    return _join([slope.detach().reshape(-1, outputs) for slope in slopes if slope is not None])
 
 
 def _varied(shape: Sequence[int], like: Tensor, seed: int) -> Tensor:

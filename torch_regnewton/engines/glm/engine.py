@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from ...curvature.linear.curvature import LinearCurvature
+from ...glm.autograd import Autograd
 from ...glm.solver import GlmSolver, Iteration, Tuning
 from ...iteration.adaptive import TIGHTEST_TOLERANCE, SearchState
 from ...iteration.context import Outcome
@@ -18,7 +19,7 @@ from ...objective.point import Point
 from ...search import Trial
 from ...subproblem.damping import H_for_damping
 from ..protocol import Declined, Engine, Moved, Terms
-from .recognition import recognize
+from .recognition import Recognized, recognize
 
 # Relative gaps at which a step ends and reports: an answer to use, and then nearly every digit.
 # The last digits and the verdict are left to Newton steps on the closure itself.
@@ -29,6 +30,7 @@ _IN_LOSS_UNITS = (
     *("H", "first_H", "change", "quadratic_change", "grad_norm", "new_grad_norm"),
     *("gradient_error", "damping", "curvature", "min_curvature", "residual"),
 )
+_SUPERLINEAR = 0.02  # a gain over the one before, which no sampled Hessian reaches
 _MISS = 0.02  # of the forecast gain
 _HARMLESS = 1e-3  # of the curvature: a damping that costs the exact steps nothing
 # A matrix for each row costs so much that secant iterations reach a usable answer sooner.
@@ -52,6 +54,12 @@ class GlmState:
     tuning: Tuning = field(default_factory=Tuning)
     cause: str | None = None
     """Why this objective was not recognized."""
+    by_autograd: bool = False
+    """A family's formulas have been refuted, but the closure's own loss may still serve."""
+
+    def after_miss(self, found: Recognized) -> "GlmState":
+        is_last = isinstance(found.problem.families[0], Autograd)
+        return replace(self, refuted=True) if is_last else GlmState(by_autograd=True)
 
 
 class Glm(Engine[GlmState]):
@@ -71,7 +79,7 @@ class Glm(Engine[GlmState]):
             return step.context.curvatures.why_not_linear or _NOT_LINEAR
         jump = step.context.loss_jump
         if not self._has_run and (jump is None or abs(jump) > negligible_change(step.point)):
-            self.state = GlmState(self.state.refuted)
+            self.state = GlmState(self.state.refuted, by_autograd=self.state.by_autograd)
         if not step.is_settled:
             return _SCALED if has_lr(step.objective) else _UNSETTLED
         if step.context.curvatures.may_be_coupled:
@@ -95,7 +103,7 @@ class Glm(Engine[GlmState]):
         if curvature is None:
             return Declined(curvatures.why_not_linear or _NOT_LINEAR)
         objective.expect_products(True)
-        if isinstance(found := recognize(curvature), str):
+        if isinstance(found := recognize(curvature, state.by_autograd), str):
             self.state = replace(state, gap=0.0, cause=found)
             return Declined(found)
         self.reason = f"The family of the loss is {type(found.problem.families[0]).__name__}."
@@ -116,20 +124,24 @@ class Glm(Engine[GlmState]):
             self.state = replace(state, gap=0.0)  # it could only add float32's rounding
             return Declined(_DONE)
         usual_bend = unit * solver.reading.trace / found.problem.data.outputs
+        missed = state.after_miss(found)
         del solver, found  # before the closure needs the memory
         end, noise = objective.evaluate(target), negligible_change(point)
         gain = point.loss - end.loss if end.finite else -math.inf
         if gain < forecast / 2 - noise:
             objective.move_to(point.x)
-            self.state = replace(state, refuted=True)
+            self.state = missed
             return Declined(_REFUTED)
-        refuted = abs(gain - forecast) > _MISS * forecast + noise
-        self.state = GlmState(refuted, gap, state.steps + 1, tuning)
+        self.state = replace(state, gap=gap, steps=state.steps + 1, tuning=tuning)
+        if abs(gain - forecast) > _MISS * forecast + noise:
+            self.state, gap = missed, math.inf
         last = self._record(done, end)
         H, damping, bend = (value * unit for value in (last.H, last.damping, last.bend))
         next_H = self._H_for_exact_steps(curvature, max(usual_bend, damping))
         step.method = SearchState(next_H, TIGHTEST_TOLERANCE)
         step.pass_on(unit * (tuning.H or last.H))
+        if 0 < tuning.rate < _SUPERLINEAR:  # the verdict may as well look now
+            gap = min(gap, tuning.last_gain * tuning.rate)
         return Moved(Outcome(end, None, H, damping, last.trials, bend, curvature.name, gap))
 
     @property

@@ -12,10 +12,13 @@ from torch import Tensor
 
 from ...curvature.linear.curvature import LinearCurvature
 from ...curvature.linear.layer import Packing
+from ...glm.autograd import Autograd
 from ...glm.design import Design, suits_float32
 from ...glm.families import FAMILIES
 from ...glm.family import NamedLoss, Observation
 from ...glm.problem import Problem
+
+_CONVEX_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -44,8 +47,8 @@ class Recognized:
         return theta.div_(self.gain)
 
 
-def recognize(curvature: LinearCurvature) -> Recognized | str:
-    """Or why not."""
+def recognize(curvature: LinearCurvature, by_autograd: bool = False) -> Recognized | str:
+    """Or why not. `by_autograd` leaves out the families that have formulas."""
     objective, point, layer = curvature.objective, curvature.point, curvature.layer
     ranks, packing, like = objective.ranks, layer.packing, curvature.rows.weights
     ridge, bias_ridge = packing.split(curvature.ridge)
@@ -53,7 +56,7 @@ def recognize(curvature: LinearCurvature) -> Recognized | str:
     lasso = None if objective.penalty is None else objective.penalty.l1_weights(point.x)
     if objective.penalty is not None and lasso is None:
         return "it takes no other prox than L1, and no masked gradient"
-    if not curvature.convex:
+    if not (curvature.convex or ranks.all(_is_nearly_convex(curvature), like)):
         return "the loss, or a penalty in it, is not convex in the layer's outputs here"
     if not torch.allclose(by_output, by_output[:1], rtol=1e-4, atol=0):
         return "the L2 penalty differs from output to output. Give all outputs the same"
@@ -61,7 +64,7 @@ def recognize(curvature: LinearCurvature) -> Recognized | str:
     if not ranks.all(gain is not None, like) or gain is None:
         return "the softmax's logits are no constant multiple of the layer's outputs"
     seen = _observe(curvature, gain)
-    for kind in FAMILIES:
+    for kind in FAMILIES if curvature.convex and not by_autograd else [Autograd]:
         if ranks.all((match := kind.match(seen)) is not None, like) and match is not None:
             break
     else:
@@ -99,6 +102,12 @@ def recognize(curvature: LinearCurvature) -> Recognized | str:
     return Recognized(problem, margins_by_block, unit, gain, packing)
 
 
+def _is_nearly_convex(curvature: LinearCurvature) -> bool:
+    """As the focal loss is. Steps that take the curvature's size are then nearly Newton's."""
+    bends = curvature.rows.weights
+    return bool((bends.sum() >= _CONVEX_SHARE * bends.abs().sum()) & (curvature.ridge.min() >= 0))
+
+
 def _observe(curvature: LinearCurvature, gain: float) -> Observation:
     rows, calls = curvature.rows, curvature.point.backward.live_layers
     outputs, p = len(rows.weights), rows.probabilities
@@ -116,7 +125,9 @@ def _observe(curvature: LinearCurvature, gain: float) -> Observation:
         if (tape := curvature.objective.record_loss(curvature.point)) is None:
             return None
         sizes = [len(call.inputs) for call in calls]
-        return lambda z: tape.loss(z.mT.split(sizes)), joined(tape.outputs)
+        return lambda z: tape.loss((z if gain == 1 else z / gain).mT.split(sizes)), joined(
+            tape.outputs
+        ) * gain
 
     named, losses = None, [call.loss for call in calls if call.loss is not None]
     if p is None and len(losses) == len(calls) and len({loss[0] for loss in losses}) == 1:
@@ -127,8 +138,9 @@ def _observe(curvature: LinearCurvature, gain: float) -> Observation:
         slopes=narrow([call.slope for call in calls]).div_(gain),
         bends=rows.weights * (rows.scale / gain**2),
         probabilities=p,
-        is_diagonal=p is None and rows.blocks is None,
+        is_diagonal=not rows.competes and rows.blocks is None,
         is_uniform=rows.weights is p,
+        rivals=rows.rivalry and (rows.rivalry.labels, rows.gain),
         named=named,
         record=record,
     )
