@@ -19,7 +19,8 @@ from .problems import Problems
 from .result import BatchedFit, Minima
 from .run import Run
 
-_ENTRIES, _DEVICE_GAIN = 2**20, 32  # of a temporary: a CPU keeps so many in cache
+_CACHED = 2**19  # entries of a temporary
+_AT_ONCE, _DEVICE_GAIN = 2**23, 4  # the same, where it is there for each parameter at once
 _FEWEST, _MOST = 16, 2**14  # problems in the pool
 _CAUSES = {
     STALLED: "have stalled at a corner or on a plateau",
@@ -130,9 +131,7 @@ def _fit(
         problems = read()
         start = problems.start
         with AmbientAutocast(start.device.type).suspended():
-            output, entries, has_graph = (
-                problems.examine() if len(start) else (start.new_ones(1), 1, False)
-            )
+            output, has_graph = problems.examine()
             loss = kind(problems, torch.float64 if has_fast_float64(start.device) else start.dtype)
             if loss.is_exact and len(output) != 1:
                 raise ValueError(
@@ -142,8 +141,7 @@ def _fit(
             if not (output.is_floating_point() and len(output)):
                 raise ValueError(f"The function must give real numbers, but gives {output!r}.")
             coarse = max(problems.coarse, output.dtype, key=lambda dtype: torch.finfo(dtype).eps)
-            gain, size = 1 if start.is_cpu else _DEVICE_GAIN, problems.size
-            capacity = gain * max(_FEWEST, min(_MOST, _ENTRIES // (size * max(entries, size))))
+            capacity = _capacity(loss)
             with torch.no_grad(), _progress_bar(progress, len(start)) as bar:
                 run = Run(loss, coarse, tol, capacity, [*loggers, *bar])
                 run.solve(max_steps)
@@ -158,6 +156,15 @@ def _fit(
     return BatchedFit(
         params, run.losses, converged, run.steps, [STATUSES[c] for c in codes], minima
     )
+
+
+def _capacity(loss: Loss) -> int:
+    """The problems that go through an operation together."""
+    entries, size = loss.problems.entries, loss.problems.size
+    if loss.by_columns:
+        return max(_FEWEST, min(_MOST, _CACHED // max(entries, size * size)))
+    room = _AT_ONCE * (1 if loss.problems.start.is_cpu else _DEVICE_GAIN)
+    return max(_FEWEST, room // (size * max(entries, 8 * size)))
 
 
 def _warn_of_failures(codes: list[int], losses: Tensor) -> None:

@@ -1,14 +1,16 @@
 """Each problem's loss with its gradient and curvature, from autograd on all problems at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..linalg.inverse import least_curvature
-from ..linalg.operator import identity
+from ..linalg.operator import Operator
 from .problems import Problems
+
+_MOST_COLUMNS = 12  # with more, all directions at once make faster matrix products
 
 Robust = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 """From z = (r/f_scale)²: ρ, ρ′ and ρ′ + 2zρ″."""
@@ -58,28 +60,42 @@ class Loss:
 
     def __init__(self, problems: Problems, wide: torch.dtype) -> None:
         self.problems, self.wide = problems, wide
+        self.by_columns = problems.start.is_cpu and problems.size <= _MOST_COLUMNS
+        """One backward pass for each parameter, which skips what does not depend on it."""
 
     def least_curvature(self, coarse: torch.dtype) -> float:
         """That shows beside a unit diagonal, if the function computes in `coarse`."""
         dtypes = (coarse, None) if self.is_exact else (self.wide, coarse)
         return least_curvature(self.problems.size, *dtypes)
 
-    def values(self, x: Tensor, which: Tensor) -> Tensor:
-        return self.problems.outputs(x, which)[:, 0]
+    def total(self, outputs: Tensor) -> Tensor:
+        """Over the last dimension."""
+        return outputs[..., 0]
 
     def gradients(self, x: Tensor, which: Tensor) -> Tensor:
         """With their graph, which also leads to whatever x has come from."""
         x = x if x.requires_grad else x.detach().requires_grad_()
-        return _pull(values := self.values(x, which), x, torch.ones_like(values))
+        return _pull(self.total(self.problems.outputs(x, which)), [x])[0]
 
-    @torch.enable_grad()
     def derivatives(self, x: Tensor, which: Tensor, caution: Tensor | None = None) -> Derivatives:
         """`caution` is about the share of the loss that each problem's last step has gained."""
-        values = self.values(x := x.detach().requires_grad_(), which)
-        gradients = _pull(values, x, torch.ones_like(values))
-        hessians = _rows_of_jacobian(gradients, x).permute(0, 2, 1)
-        parts = values, gradients.mT, hessians
+        if self.by_columns:
+            with torch.enable_grad():
+                values = self.total(self.problems.outputs(columns := _columns(x), which))
+                slopes = _pull(values, columns)
+            rows = [torch.stack(_pull(slope, columns, keeps_graph=False)) for slope in slopes]
+            parts = values, torch.stack(slopes), torch.stack(rows)
+        else:
+            hessians, (gradients, values) = self.problems.mapped(self._hessian_of_one, x, which)
+            parts = values, gradients.mT, hessians.permute(1, 2, 0)
         return Derivatives(*(part.detach().to(self.wide).contiguous() for part in parts))
+
+    def _hessian_of_one(self, function: Operator, x: Tensor) -> Any:
+        def gradient_at(x: Tensor) -> Any:
+            gradient, value = torch.func.grad_and_value(lambda x: self.total(function(x)))(x)
+            return gradient, (gradient, value)
+
+        return torch.func.jacrev(gradient_at, has_aux=True)(x)
 
 
 class Squares(Loss):
@@ -91,44 +107,58 @@ class Squares(Loss):
         super().__init__(problems, wide)
         self.robust, self.f_scale = robust, f_scale
 
-    def values(self, x: Tensor, which: Tensor) -> Tensor:
-        squares = self.problems.outputs(x, which).square()
-        if self.robust is not None:
-            squares = self.robust(squares / self.f_scale**2)[0] * self.f_scale**2
-        return squares.sum(1)
+    def total(self, outputs: Tensor) -> Tensor:
+        if self.robust is None:
+            return outputs.square().sum(-1)
+        return self.robust((outputs / self.f_scale).square())[0].sum(-1) * self.f_scale**2
 
 
 class GaussNewton(Squares):
-    """The same, with 2JᵀDJ for the Hessian."""
+    """The same, with 2JᵀDJ for the Hessian.
+
+    Jᵀu is linear in u, so its own Jacobian is Jᵀ. That is faster than torch's forward mode.
+    """
 
     is_exact = False
 
+    def exact(self) -> Squares:
+        return Squares(self.problems, self.wide, self.robust, self.f_scale)
+
     def derivatives(self, x: Tensor, which: Tensor, caution: Tensor | None = None) -> Derivatives:
-        with torch.enable_grad():
-            residuals = self.problems.outputs(x := x.detach().requires_grad_(), which)
-            # Jᵀu is linear in u, so its own Jacobian is Jᵀ. That beats torch's forward mode.
-            u = torch.zeros_like(residuals, requires_grad=True)
-            J = _rows_of_jacobian(_pull(residuals, x, u), u).to(self.wide).transpose(0, 1)
-        r = residuals.detach().to(self.wide)
+        if self.by_columns:
+            with torch.enable_grad():
+                r = self.problems.outputs(columns := _columns(x), which)
+                slopes = _pull(r, columns, u := torch.zeros_like(r, requires_grad=True))
+            J = torch.stack([_pull(slope, [u], keeps_graph=False)[0] for slope in slopes], 1)
+        else:
+            r, J = self.problems.mapped(_jacobian_of_one, x, which)
+        r, J = r.detach().to(self.wide), J.to(self.wide)
         squares, weighted = r.square(), J
         if self.robust is not None:
-            squares, slopes, bends = self.robust(squares / self.f_scale**2)
+            squares, weights, bends = self.robust(squares / self.f_scale**2)
             # Far from the minimum, the weights of reweighted least squares are the safe ones.
-            bends = bends.maximum(slopes * (0 if caution is None else caution[:, None]))
-            squares, r, weighted = squares * self.f_scale**2, r * slopes, J * bends[:, None]
-        gradients, matrices = (J * r[:, None]).sum(2).mT, (weighted @ J.mT).permute(1, 2, 0)
+            bends = bends.maximum(weights * (0 if caution is None else caution[:, None]))
+            squares, r, weighted = squares * self.f_scale**2, r * weights, J * bends[:, None]
+        gradients, matrices = (J @ r[..., None])[..., 0].mT, (weighted @ J.mT).permute(1, 2, 0)
         return Derivatives(squares.sum(1), 2 * gradients.contiguous(), 2 * matrices.contiguous())
 
 
-def _pull(outputs: Tensor, inputs: Tensor, slopes: Tensor, keeps_graph: bool = True) -> Tensor:
-    """Zero for what the outputs do not depend on."""
+def _jacobian_of_one(function: Operator, x: Tensor) -> tuple[Tensor, Tensor]:
+    r, pull, *_ = torch.func.vjp(function, x)
+    return r, torch.func.jacrev(lambda u: pull(u)[0])(torch.zeros_like(r))
+
+
+def _columns(x: Tensor) -> list[Tensor]:
+    return [column.detach().requires_grad_() for column in x.mT.contiguous()]
+
+
+def _pull(
+    outputs: Tensor, inputs: list[Tensor], slopes: Tensor | None = None, keeps_graph: bool = True
+) -> list[Tensor]:
+    """Of the outputs' sum by default, which serves all problems since none depends on another."""
+    slopes = torch.ones_like(outputs) if slopes is None else slopes
     found = outputs.requires_grad and torch.autograd.grad(
         outputs, inputs, slopes, retain_graph=True, create_graph=keeps_graph, allow_unused=True
     )
-    return found[0] if found and found[0] is not None else torch.zeros_like(inputs)
-
-
-def _rows_of_jacobian(gradients: Tensor, inputs: Tensor) -> Tensor:
-    """As (parameters, problems, inputs), since no problem depends on another's inputs."""
-    units = identity(gradients.shape[1], gradients)[:, None].expand(-1, len(gradients), -1)
-    return torch.vmap(lambda unit: _pull(gradients, inputs, unit, keeps_graph=False))(units)
+    pairs = zip(found or [None] * len(inputs), inputs)
+    return [torch.zeros_like(given) if slope is None else slope for slope, given in pairs]

@@ -1,7 +1,9 @@
 """A user's function, starts, bounds and data, checked and mapped over the problems."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,9 @@ _UNMAPPABLE = (
 
 class Problems:
     """A problem's parameters are one row of `start`, and so are its bounds."""
+
+    entries = 1
+    """Of the largest tensor that the function handles for one problem."""
 
     def __init__(
         self, function: Any, start: Any, data: Sequence[Any], in_dims: Any, bounds: Any
@@ -59,24 +64,36 @@ class Problems:
         """The data that differ from problem to problem."""
         self._data = [self._read(part, *place) for part, place in zip(data, enumerate(dims))]
 
-    def outputs(self, x: Tensor, which: Tensor) -> Tensor:
-        """A row for each of the problems `which`, at the rows of x."""
-        return torch.vmap(self._of_one)(x, *(part.index_select(0, which) for part in self._own))
+    def outputs(self, x: Tensor | Sequence[Tensor], which: Tensor) -> Tensor:
+        """A row for each of the problems `which`, at the rows of x. It may come as its columns."""
+        return self.mapped(operator.call, x, which)
 
-    def examine(self) -> tuple[Tensor, int, bool]:
-        """From one problem: its output, its largest temporary, and whether its data need gradients."""
+    def mapped(self, transform: Callable[[Any, Any], Any], x: Any, which: Tensor) -> Any:
+        """`transform(function, x)` for each, where the function has that problem's data."""
+
+        def of_one(x: Any, *own: Tensor) -> Any:
+            return transform(lambda x: self._of_one(x, *own), x)
+
+        return torch.vmap(of_one)(x, *(part.index_select(0, which) for part in self._own))
+
+    def examine(self) -> tuple[Tensor, bool]:
+        """One problem's output, and whether anything needs its gradient. Sets `entries`."""
+        if not self.count:
+            return self.start.new_ones(1), False
         x = self.start[0].detach()
         x = x if self.bounds is None else x.clamp(*(side[0].detach() for side in self.bounds))
         x = x.nan_to_num().expand(2, -1)
         which = torch.zeros(2, dtype=torch.long, device=x.device)
+        largest = _Largest()
         try:
-            with _Largest() as largest:
-                output = self.outputs(x, which)
+            own = (part.index_select(0, which) for part in self._own)
+            output = torch.vmap(largest.over(self._of_one))(x, *own)
         except (RuntimeError, IndexError) as error:
             raise_if_out_of_memory(error)
             raise ValueError(self._why_not(error, x[0])) from error
         is_bound = any(side.requires_grad for side in self.bounds or ())
-        return output[0].detach(), largest.entries, output.requires_grad or is_bound
+        self.entries = largest.entries
+        return output[0].detach(), output.requires_grad or is_bound
 
     def shaped(self, x: Tensor) -> Params:
         """As `start` was given, or as one of its problems."""
@@ -88,9 +105,20 @@ class Problems:
         }
         return parts if self._is_dict else parts[""]
 
-    def _of_one(self, x: Tensor, *own: Tensor) -> Tensor:
+    def _of_one(self, x: Tensor | Sequence[Tensor], *own: Tensor) -> Tensor:
         arguments = _mapped(self._data, lambda part: own[part] if type(part) is _Own else part)
-        output = self._function(self.shaped(x), *arguments)
+        if isinstance(x, Tensor):
+            output = self._function(self.shaped(x), *arguments)
+        else:
+            with _Entries() as entries:
+                columns = iter(x)
+                params = {
+                    name: entries.joined(
+                        list(islice(columns, shape.numel())), shape, self._dtypes[name]
+                    )
+                    for name, shape in self._shapes.items()
+                }
+                output = self._function(params if self._is_dict else params[""], *arguments)
         parts = output if isinstance(output, tuple | list) else [output]
         if not (parts and all(isinstance(part, Tensor) for part in parts)):
             raise TypeError(f"The function must return a tensor, but has returned {output!r}.")
@@ -182,8 +210,43 @@ class _Own(int):
     """Stands for a problem's row of one of the data."""
 
 
+class _Entries(TorchFunctionMode):
+    """Makes p[k] the very tensor that p was stacked from.
+
+    A derivative by it then passes only through the operations that depend on it.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._known: dict[int, tuple[Tensor, ...]] = {}
+
+    def joined(self, entries: list[Tensor], shape: torch.Size, dtype: torch.dtype) -> Tensor:
+        if not (shape and entries):
+            return entries[0].to(dtype) if entries else torch.empty(shape, dtype=dtype)
+        whole = torch.stack(entries).view(shape).to(dtype)
+        if len(shape) == 1:
+            self._known[id(whole)] = tuple(entry.to(dtype) for entry in entries)
+        return whole
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if args and (entries := self._known.get(id(args[0]))):
+            if func is Tensor.__getitem__ and type(args[1]) is int:
+                return entries[args[1]]
+            if func in (Tensor.unbind, torch.unbind):
+                return entries
+        return func(*args, **kwargs or {})
+
+
 class _Largest(TorchFunctionMode):
     entries = 1
+
+    def over(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        def watched(*arguments: Tensor) -> Tensor:
+            self.entries = max(part.numel() for part in arguments)
+            with self:
+                return function(*arguments)
+
+        return watched
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs or {})

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..linalg.implicit import through_minimum
 from ..linalg.inverse import invert, least_curvature, with_infinities
-from .losses import Loss, Squares
+from .losses import GaussNewton, Loss
 from .problems import Params
 from .step import restricted
 
@@ -94,8 +94,7 @@ class Minima:
 
     def _with_gradients(self, which: Tensor) -> Tensor:
         loss, at, is_free = self.loss, self.x[which], None
-        if isinstance(loss, Squares):
-            loss = Squares(loss.problems, loss.wide, loss.robust, loss.f_scale)
+        loss = loss.exact() if isinstance(loss, GaussNewton) else loss
         x = at
         if loss.problems.bounds is not None:
             lower, upper = (side[which] for side in loss.problems.bounds)

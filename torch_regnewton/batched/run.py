@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..monitor.account import Account
 from ..monitor.report import BatchReport, IterationReport, Logger
-from .losses import Loss, Squares
+from .losses import GaussNewton, Loss
 from .newton import MAX_STEPS, RUNNING, STATUSES, STOPPED, Newton, Pool
 
 _GAUSS_NEWTON_SHARE = 0.8  # of max_steps. Large residuals slow it down, but not exact steps
@@ -38,14 +38,18 @@ class Run:
 
     def solve(self, max_steps: int) -> None:
         loss, waiting = self._loss, torch.arange(len(self.x), device=self.x.device)
-        if isinstance(loss, Squares) and not loss.is_exact:
+        if isinstance(loss, GaussNewton):
             self._feed(loss, waiting, math.ceil(_GAUSS_NEWTON_SHARE * max_steps))
             waiting = (self.status == RUNNING).nonzero()[:, 0]
-            loss = Squares(loss.problems, loss.wide, loss.robust, loss.f_scale)
+            loss = loss.exact()
         self._feed(loss, waiting, max_steps)
         if self._is_stopped:
-            for which in (self.status == RUNNING).nonzero()[:, 0].split(self._capacity):
-                self.losses[which] = loss.values(self.x[which], which).to(self.losses)
+            for which in filter(
+                len, (self.status == RUNNING).nonzero()[:, 0].split(self._capacity)
+            ):
+                self.losses[which] = loss.total(loss.problems.outputs(self.x[which], which)).to(
+                    self.losses
+                )
             self.status.masked_fill_(self.status == RUNNING, STOPPED)
         self.x.nan_to_num_(0.0, 0.0, 0.0)  # only a start can have been so
 
