@@ -49,6 +49,9 @@ nav:
       - Replace LBFGS: tutorials/lbfgs.md
       - Fit a linear probe: tutorials/probe.md
       - Solve a PINN: tutorials/pinn.md
+      - Fit every pixel of an image stack: tutorials/maps.md
+      - A leaderboard with intervals: tutorials/leaderboard.md
+      - Tune a penalty for each feature: tutorials/penalties.md
       - Train in an Adam loop: tutorials/adam.md
       - Read a run in TensorBoard: tutorials/tensorboard.md
   - Guides:
@@ -58,6 +61,8 @@ nav:
       - frameworks.md
       - linear_model.md
       - least_squares.md
+      - batched.md
+      - inference.md
       - minibatch.md
       - constraints.md
       - nonconvex.md
@@ -75,6 +80,8 @@ nav:
   - Reference:
       - reference/optimizers.md
       - reference/linear_model.md
+      - reference/batched.md
+      - reference/inference.md
       - reference/prox.md
       - reference/reports.md
       - tensorboard.md

@@ -3,27 +3,18 @@
 import argparse
 import importlib.util
 import resource
-import time
 import warnings
 from functools import partial
 
 import numpy as np
 import torch
-from harness.race import alone, mean_ratio, print_machine, print_table, two_digits
+from harness.race import alone, mean_ratio, print_machine, print_table, timed, two_digits
 from problems.many import FAMILIES, doses
 from scipy import optimize
 
 from torch_regnewton import batched
 
 SAMPLE, SLACK = 200, {"float64": 1e-6, "float32": 1e-3}
-
-
-def timed(work, repeats=2):
-    runs = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        runs.append((work(), time.perf_counter() - started))
-    return min(runs, key=lambda run: run[1])
 
 
 def losses(family, params):

@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import math
 import multiprocessing
+import os
 import time
 import warnings
 from contextlib import suppress
@@ -35,7 +36,12 @@ from problems.heads import logistic_head
 from torch_regnewton.linear_model import logistic_path
 
 ACCURACY, CS = 1e-4, np.logspace(-6, 5, 45)
-LIBRARIES = {"scikit-learn": "sklearn", "scikit-learn-intelex": "sklearnex", "cyanure": "cyanure"}
+LIBRARIES = {
+    "scikit-learn": "sklearn",
+    "scikit-learn on tensors": "sklearn",
+    "scikit-learn-intelex": "sklearnex",
+    "cyanure": "cyanure",
+}
 CURVATURES = 0.3, 0.03  # guesses of a row's curvature, summed over classes, to whiten for
 
 
@@ -69,8 +75,11 @@ def by_path(head, watch):
     watch(fit.report.loss)
 
 
-def race_library(module, head, target, limit):
+def race_library(name, head, target, limit):
     """Run it `alone`: cyanure changes the OpenMP settings of its process."""
+    module, on_tensors = LIBRARIES[name], name.endswith("tensors")
+    if on_tensors:
+        importlib.import_module(module).set_config(array_api_dispatch=True)
 
     def make(tolerance, head):
         if module == "cyanure":
@@ -84,7 +93,7 @@ def race_library(module, head, target, limit):
 
     make(1.0, head)  # the import
     tolerances = [1e-2, 1e-3, 1e-4] if module == "cyanure" else [1e-4, 3e-5, 1e-5, 3e-6, 1e-6]
-    return race([estimator(make, tolerances)], head, target, limit, 1)
+    return race([estimator(make, tolerances, on_tensors=on_tensors)], head, target, limit, 1)
 
 
 def one_fit(head, whitening, arguments):
@@ -107,7 +116,8 @@ def one_fit(head, whitening, arguments):
         runs[name] = race(settings[: arguments.settings], head, target, limit, 3)
     for name, module in LIBRARIES.items():
         if arguments.libraries and importlib.util.find_spec(module):
-            runs[name] = alone(race_library, module, centred, target, arguments.limit)
+            os.environ["SCIPY_ARRAY_API"] = "1"  # which the new process reads as it imports SciPy
+            runs[name] = alone(race_library, name, centred, target, arguments.limit)
     return runs
 
 

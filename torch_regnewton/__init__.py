@@ -1,5 +1,6 @@
 """Newton's method for PyTorch that converges from any start and needs no tuning."""
 
+from . import batched, inference, linear_model  # noqa: F401  (modules, and so not in __all__)
 from .geometry import Entropy, Metric, Scaling
 from .monitor.report import StepReport
 from .monitor.tensorboard import TensorBoardLogger

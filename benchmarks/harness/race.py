@@ -168,6 +168,15 @@ def outcome(run):
     return run.error or (f"> {run.limit:g}" if timed_out else "stops short")
 
 
+def timed(work, repeats=2):
+    """The result and the seconds of the fastest run."""
+    runs = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        runs.append((work(), time.perf_counter() - started))
+    return min(runs, key=lambda run: run[1])
+
+
 def alone(function, *arguments):
     """In a process of its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

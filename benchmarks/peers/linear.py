@@ -83,12 +83,12 @@ def as_arrays(head):
     return features.numpy(), head.targets.numpy().ravel()
 
 
-def estimator(make, tolerances, compress=False):
+def estimator(make, tolerances, compress=False, on_tensors=False):
     """These cannot be watched, so find the loosest tolerance that gets there, and time that."""
     chosen = {}
 
     def fit(head, tolerance):
-        features, targets = as_arrays(head)
+        features, targets = (head.features, head.targets) if on_tensors else as_arrays(head)
         features = csr_matrix(features) if compress else features
         started = time.perf_counter()
         model = make(tolerance, head).fit(features, targets)

@@ -288,7 +288,8 @@ def test_no_problems_and_a_saved_fit():
     empty = batched.least_squares(decay, start[:0], y[:0])
     assert empty.params.shape == (0, 3) and empty.covariance().shape == (0, 3, 3)
     fit = batched.least_squares(lambda p, y: decay(p, y), start.numpy(), y.numpy())
-    assert torch.equal((loaded := pickle.loads(pickle.dumps(fit))).params, fit.params)
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert torch.equal(loaded.params, fit.params)
     with pytest.raises(RuntimeError, match="Save its covariance"):
         loaded.covariance()
 

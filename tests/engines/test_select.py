@@ -158,4 +158,5 @@ def test_only_the_verdict_sets_a_status():
 
     sources = Path(rn.__file__).parent.rglob("*.py")
     found = [path.name for path in sources if sets_one(ast.parse(path.read_text("utf-8")))]
-    assert sorted(found) == ["curves.py", "verdict.py"]  # the first numbers them for a plot
+    # The first numbers them for a plot, and `batched` has a verdict of its own.
+    assert sorted(found) == ["curves.py", "verdict.py", "verdict.py"]

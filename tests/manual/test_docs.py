@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_regnewton
-from torch_regnewton import linear_model
+from torch_regnewton import batched, inference, linear_model
 
 ROOT = Path(__file__).parents[2]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
@@ -45,7 +45,7 @@ def test_links_resolve(page):
 
 def test_the_reference_has_every_public_name():
     pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
-    packages = torch_regnewton, linear_model
+    packages = torch_regnewton, linear_model, batched, inference
     public = [f"{package.__name__}.{name}" for package in packages for name in package.__all__]
     public.append("torch_regnewton.monitor.report.IterationReport")  # users only receive these
     assert sorted(re.findall(r"^::: (.*)", pages, re.M)) == sorted(public)

@@ -69,6 +69,14 @@ def test_encoder_probe(run, images):
     assert list(images.parent.glob("runs/probe-*/events.*"))
 
 
+def test_few_shot(run, images, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    options = "--images", str(images), "--size", "8", "--ways", "2", "--episodes", "20"
+    assert run("few_shot.py", *options, "--shots", "3").count("accuracy 100.0%") == 4
+    with pytest.raises(SystemExit, match="Lower --ways or --shots"):
+        run("few_shot.py", *options)
+
+
 def test_encoder_probe_names_what_is_wrong(run, images):
     with pytest.raises(SystemExit, match="a subfolder for each"):
         run("encoder_probe.py", "--images", str(images / "dark"))

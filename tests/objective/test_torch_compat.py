@@ -36,7 +36,11 @@ def test_no_other_module_patches_torch_or_reads_its_private_parts():
         return isinstance(node, ast.ImportFrom) and "._" in (node.module or "")
 
     # The first format's pickles hold private attributes of our own.
-    assert {name for name, node in nodes if is_private(node)} == {"torch_compat.py", "format1.py"}
+    assert {name for name, node in nodes if is_private(node)} == {
+        "torch_compat.py",
+        "sklearn_compat.py",
+        "format1.py",
+    }
 
 
 def test_the_manual_lists_every_patch_and_private_part():

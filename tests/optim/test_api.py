@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import torch_regnewton
-from torch_regnewton import linear_model
+from torch_regnewton import batched, inference, linear_model
 from torch_regnewton.optim.descriptions import other_arguments_as_in
 
 COMMON = (
@@ -88,9 +88,27 @@ def test_linear_model_names_and_arguments():
     }
 
 
+def test_batched_and_inference_names_and_arguments():
+    assert batched.__all__ == ["BatchedFit", "least_squares", "minimize"]
+    assert inference.__all__ == ["Covariance", "covariance", "solution"]
+    data, run = (
+        "start, *data, in_dims=0, bounds=None",
+        "max_steps=200, tol=None, logger=None, progress=False",
+    )
+    assert arguments(batched.minimize) == f"loss, {data}, {run}"
+    assert (
+        arguments(batched.least_squares) == f"residuals, {data}, loss='linear', f_scale=1.0, {run}"
+    )
+    assert arguments(inference.solution) == "loss, params, *, prox=None"
+    assert arguments(inference.covariance) == (
+        "terms, params, *, residuals=False, robust=False, clusters=None, penalty=None, prox=None, "
+        "reduction=None"
+    )
+
+
 EXPORTS = [
     getattr(package, name)
-    for package in (torch_regnewton, linear_model)
+    for package in (torch_regnewton, linear_model, batched, inference)
     for name in package.__all__
 ]
 METHODS = [
@@ -105,8 +123,10 @@ METHODS = [
 def test_help_explains_each_argument_and_has_an_example(public):
     text = inspect.getdoc(public)
     assert "Examples:\n    >>>" in text
-    if public not in (torch_regnewton.Prox, torch_regnewton.RegNewtonWarning):
-        names = [name for name in inspect.signature(public).parameters if name != "self"]
+    if public not in (torch_regnewton.Prox, torch_regnewton.RegNewtonWarning, inference.Covariance):
+        names = [
+            name for name in inspect.signature(public).parameters if name not in ("self", "_minima")
+        ]
         assert re.findall(r"^    (\w*[^\W_]): \S", text, re.M) == names
 
 

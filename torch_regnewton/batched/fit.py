@@ -14,10 +14,10 @@ from ..monitor.warnings import warn
 from ..objective.autocast import AmbientAutocast
 from ..optim.arguments import check_choice, check_count, check_flag, check_loggers, check_number
 from .losses import ROBUST, GaussNewton, Loss
-from .newton import CONVERGED, MAX_STEPS, STALLED, STATUSES, UNBOUNDED
 from .problems import Problems
 from .result import BatchedFit, Minima
 from .run import Run
+from .verdict import CONVERGED, MAX_STEPS, STALLED, STATUSES, UNBOUNDED
 
 _CACHED = 2**19  # entries of a temporary
 _AT_ONCE, _DEVICE_GAIN = 2**23, 4  # the same, where it is there for each parameter at once
@@ -135,8 +135,8 @@ def _fit(
             loss = kind(problems, torch.float64 if has_fast_float64(start.device) else start.dtype)
             if loss.is_exact and len(output) != 1:
                 raise ValueError(
-                    f"The loss must give one number for a problem, but gives {len(output)}. Sum them, "
-                    "or use least_squares if they are residuals."
+                    f"The loss must give one number for a problem, but gives {len(output)}. Sum "
+                    "them, or use least_squares if they are residuals."
                 )
             if not (output.is_floating_point() and len(output)):
                 raise ValueError(f"The function must give real numbers, but gives {output!r}.")

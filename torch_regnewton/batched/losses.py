@@ -128,7 +128,7 @@ class GaussNewton(Squares):
         if self.by_columns:
             with torch.enable_grad():
                 r = self.problems.outputs(columns := _columns(x), which)
-                slopes = _pull(r, columns, u := torch.zeros_like(r, requires_grad=True))
+                slopes = _pull(r, columns, u := torch.ones_like(r, requires_grad=True))
             J = torch.stack([_pull(slope, [u], keeps_graph=False)[0] for slope in slopes], 1)
         else:
             r, J = self.problems.mapped(_jacobian_of_one, x, which)
@@ -145,7 +145,7 @@ class GaussNewton(Squares):
 
 def _jacobian_of_one(function: Operator, x: Tensor) -> tuple[Tensor, Tensor]:
     r, pull, *_ = torch.func.vjp(function, x)
-    return r, torch.func.jacrev(lambda u: pull(u)[0])(torch.zeros_like(r))
+    return r, torch.func.jacrev(lambda u: pull(u)[0])(torch.ones_like(r))
 
 
 def _columns(x: Tensor) -> list[Tensor]:

@@ -3,131 +3,32 @@
     λ = √(H‖g‖*/3),    s = −(G + λB)⁻¹g
 
 B follows G's diagonal. A round gives each problem one trial point, so none waits for another's
-search. The problems go along the last dimension of every tensor.
+search.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..subproblem.damping import REACH
 from .losses import Derivatives, Loss
-from .step import Spectrum, dots, restricted, solve, times
-
-STATUSES = "running", "converged", "stalled", "unbounded", "max_steps", "stopped"
-RUNNING, CONVERGED, STALLED, UNBOUNDED, MAX_STEPS, STOPPED = range(len(STATUSES))
+from .pool import Pool, taken_at
+from .step import Model, Spectrum, dots, solve, times
+from .verdict import CONVERGED, FLAT, MOST_DAMPING, ROUNDINGS, RUNNING, STALLED, UNBOUNDED, Verdict
 
 _FIRST_DAMPING = 0.01
-_MOST_DAMPING = 1e16
 _FADING = 0.7  # of B at each step. Were it to follow G down at once, parameters would run away
 _SUFFICIENT = 0.01  # of the promised gain
 _STIFF = 30  # times λ: a correction moves only across a valley
 _CORRECTION = 0.75  # of a rejected step's length
-_ROUNDINGS = 32
-_FLOOR = 30  # times the goal: a gain that a rejected trial shows to be the gradient's rounding
-_LONG, _FLAT, _IDLE = 3e-3, 1e4, 4  # a step over x, its square over its gain, and so many of them
-_TAIL, _FADED = 0.02, 1e-3  # on an exponential tail: a step over x, and B over its largest
-
-
-@dataclass
-class Pool:
-    which: Tensor
-    x: Tensor
-    trial: Tensor
-    value: Tensor
-    """NaN until the first trial, which is the start."""
-    gradient: Tensor
-    curvature: Tensor
-    metric: Tensor
-    largest_metric: Tensor
-    H: Tensor
-    damping: Tensor
-    promise: Tensor
-    bend: Tensor
-    """The curvature along the step, relative to B."""
-    gain: Tensor
-    """Of the last accepted step, relative to the loss."""
-    least_loss: Tensor
-    """One that is as good as zero."""
-    farthest: Tensor
-    steps: Tensor
-    idle: Tensor
-    """Long steps in a row that had nothing to gain."""
-    is_corrected: Tensor
-    """The trial is the second try at its step."""
-
-    @classmethod
-    def at(cls, which: Tensor, x: Tensor) -> Self:
-        x, zeros = x.mT, x.new_zeros(x.shape[::-1])
-        one, count = x.new_ones(len(which)), torch.zeros_like(which)
-        return cls(
-            *(which, x, x, one * math.nan, zeros, zeros.expand(len(zeros), -1, -1), zeros, zeros),
-            *(one, one, one, one, one, one, one, count - 1, count, count > 0),
-        )
-
-    def __len__(self) -> int:
-        return len(self.which)
-
-    def taken(self, places: Tensor) -> Self:
-        return type(self)(*(_taken(part, places) for part in vars(self).values()))
-
-    def joined(self, other: Self) -> Self:
-        pairs = zip(vars(self).values(), vars(other).values())
-        return type(self)(*(torch.cat(pair, -1) for pair in pairs))
-
-
-def _taken(part: Tensor, places: Tensor) -> Tensor:
-    return part.gather(-1, places.expand(*part.shape[:-1], -1))
-
-
-class _Units(NamedTuple):
-    """A quadratic model in units in which B is the identity."""
-
-    x: Tensor
-    unit: Tensor
-    g: Tensor
-    G: Tensor
-    bounds: tuple[Tensor, Tensor] | None
-    is_free: Tensor | None
-    free_g: Tensor
-    free_G: Tensor
-
-    @classmethod
-    def of(
-        cls, x: Tensor, metric: Tensor, g: Tensor, G: Tensor, bounds: tuple[Tensor, Tensor] | None
-    ) -> "_Units":
-        unit = metric.rsqrt().where(metric > torch.finfo(metric.dtype).tiny, 1)
-        g, G = g * unit, G * unit * unit[:, None]
-        if bounds is None:
-            return cls(x, unit, g, G, None, None, g, G)
-        lower, upper = bounds
-        is_free = ~(((x <= lower) & (g > 0)) | ((x >= upper) & (g < 0)) | (lower == upper))
-        return cls(x, unit, g, G, bounds, is_free, g * is_free, restricted(G, is_free))
-
-    def within(self, step: Tensor, damping: Tensor, is_saddle: Tensor) -> Tensor:
-        """Parameters that would cross a bound stop there, and the others are solved for again."""
-        x, unit, end = self.x, self.unit, torch.addcmul(self.x, step, self.unit)
-        if self.bounds is None or self.is_free is None:
-            return end
-        inside = end.clamp(*self.bounds)
-        stays, reached = self.is_free & (inside == end), (inside - x) / unit
-        slopes = (self.g + times(self.G, reached * ~stays)) * stays
-        rest, is_solved = solve(restricted(self.G, stays), slopes, damping)
-        again = torch.addcmul(x, rest, unit).where(stays, inside).clamp(*self.bounds)
-        # At a bound, the way out of a saddle may be open only in the other direction.
-        back = (2 * x - end).clamp(*self.bounds)
-        is_wider = ((back - x) / unit).square().sum(0) > 4 * dots(reached, reached)
-        return again.where(is_solved & ~is_saddle, back.where(is_saddle & is_wider, inside))
 
 
 class Newton:
     def __init__(self, loss: Loss, coarse: torch.dtype, tol: float | None) -> None:
         """`coarse` is the dtype that limits the loss's digits."""
         self.loss, self._eps, self._dtype = loss, torch.finfo(coarse).eps, loss.problems.start.dtype
-        self._tol = max(tol or 0.0, self._eps**0.85)
+        self._verdict = Verdict(coarse, tol)
         self._least_damping = loss.least_curvature(coarse)
 
     def round(self, pool: Pool) -> tuple[Tensor, Tensor, Tensor]:
@@ -150,7 +51,7 @@ class Newton:
         return status, accepted, is_doubtful
 
     def _judge(self, pool: Pool, new: Derivatives) -> tuple[Tensor, Tensor, Tensor]:
-        """Whether each trial is accepted, the factor on its λ, and whether it clearly is too high."""
+        """Whether each trial is accepted, the factor on its λ, and whether it may be corrected."""
         is_finite = (new.value + new.gradient.sum(0) + new.curvature.sum((0, 1))).isfinite()
         gain = (pool.value - new.value).where(is_finite, -math.inf)
 
@@ -159,8 +60,8 @@ class Newton:
         size, level = dots(pool.metric * pool.x, pool.x), pool.value.abs()
         change = torch.maximum(pool.promise, gain.abs())
         terms = level + size + pool.least_loss / self._eps  # that may cancel in the loss
-        is_hidden = (change <= _ROUNDINGS * self._eps * terms) & ((by_slopes - 1).abs() < 0.5)
-        is_hidden |= change <= self._noise(level, size)
+        is_hidden = (change <= ROUNDINGS * self._eps * terms) & ((by_slopes - 1).abs() < 0.5)
+        is_hidden |= change <= self._verdict.noise(level, size)
         ratio = by_slopes.where(is_hidden, gain / pool.promise)
         accepted = (((ratio >= _SUFFICIENT) & (pool.promise > 0)) | (pool.steps < 0)) & is_finite
 
@@ -177,8 +78,8 @@ class Newton:
         """In a curved valley, a short step from the rejected point leads back to the floor."""
         if not len(places := may_correct.nonzero()[:, 0]):
             return None
-        own, (value, g, G) = pool.taken(places), (_taken(part, places) for part in new)
-        model = _Units.of(own.trial, own.metric, g, G, self._bounds(own.which))
+        own, (value, g, G) = pool.taken(places), (taken_at(part, places) for part in new)
+        model = Model.of(own.trial, own.metric, g, G, self._bounds(own.which))
         step, is_solved = solve(model.free_G, model.free_g, own.damping * _STIFF)
         ends = self._rounded(model.within(step, own.damping, torch.zeros_like(is_solved)))
         step, first = (ends - own.trial) / model.unit, (own.trial - own.x) / model.unit
@@ -205,7 +106,7 @@ class Newton:
         pool.is_corrected = torch.zeros_like(accepted)
 
     def _propose(self, pool: Pool, accepted: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-        model = _Units.of(
+        model = Model.of(
             pool.x, pool.metric, pool.gradient, pool.curvature, self._bounds(pool.which)
         )
         g, G = model.free_g, model.free_G
@@ -213,17 +114,17 @@ class Newton:
         # H is lowered if the gradient has grown, as it does off a saddle or a valley's floor.
         damping = (pool.H / 3 * grad_norm).sqrt_().minimum(pool.damping).mul_(factor)
         damping = damping.where(pool.steps > 0, _FIRST_DAMPING)
-        damping = pool.damping = damping.clamp_(self._least_damping, _MOST_DAMPING)
+        damping = pool.damping = damping.clamp_(self._least_damping, MOST_DAMPING)
         pool.H = 3 * damping * damping / grad_norm
 
         size, level = dots(pool.metric * pool.x, pool.x), pool.value.abs()
-        goal = self._tol * (level + pool.least_loss) + (2 * self._eps) ** 2 * size
+        goal = self._verdict.goal(pool, level, size)
         bare, is_convex = solve(G, g, torch.full_like(damping, self._least_damping))
         step, is_saddle = solve(G, g, damping)[0], torch.zeros_like(is_convex)
         if len(others := (~is_convex).nonzero()[:, 0]):
-            spectrum = Spectrum(*(_taken(part, others).nan_to_num_(0, 0, 0) for part in (G, g)))
+            spectrum = Spectrum(*(taken_at(part, others).nan_to_num_(0, 0, 0) for part in (G, g)))
             bare[:, others] = spectrum.step(self._least_damping)
-            is_near = dots(g, bare)[others] >= -_FLAT * goal[others]
+            is_near = dots(g, bare)[others] >= -FLAT * goal[others]
             is_saddle[others] = is_near & (spectrum.least < -(self._least_damping**0.5))
             reach = (level + size)[others].sqrt_()
             escape = reach.where(reach > 0, 1) / (1 + damping[others]) * is_saddle[others]
@@ -234,42 +135,17 @@ class Newton:
         bend, square = dots(step, times(model.G, step)), dots(step, step)
         pool.promise, pool.bend = -dots(model.g, step) - bend / 2, bend / square
         left = (dots(g, bare) / -2).masked_fill_(is_saddle, math.inf)
-        status = self._verdict(pool, accepted, left, goal, size)
+        status = self._verdict.statuses(pool, accepted, left, goal, size)
 
         # A last step that is this short needs no trial, and doubles the digits.
-        is_safe = (status == CONVERGED) & accepted & (square <= _FLAT * goal) & (pool.promise > 0)
+        is_safe = (status == CONVERGED) & accepted & (square <= FLAT * goal) & (pool.promise > 0)
         pool.x = pool.trial.where(is_safe, pool.x)
         if self.loss.is_exact:
             return status, torch.zeros_like(is_safe)
         is_doubtful = self._may_hide_saddle(model) | (status == STALLED)
         return status, is_doubtful & (level > goal) & (status != UNBOUNDED)
 
-    def _verdict(
-        self, pool: Pool, accepted: Tensor, left: Tensor, goal: Tensor, size: Tensor
-    ) -> Tensor:
-        """`left` is what a model without the damping promises, and `size` is ‖x‖²."""
-        x, move, level = pool.x, pool.trial - pool.x, pool.value.abs()
-        is_spent = left <= goal * torch.where(accepted, 1, _FLOOR)
-
-        # Where there is no minimum, steps lead outwards and stay long, however little they gain.
-        pulled = x * pool.largest_metric
-        length, extent = dots(move * pool.largest_metric, move), dots(pulled, x)
-        is_long = is_spent & (length > _LONG**2 * extent) & (length > _FLAT * goal)
-        is_tail = (level <= pool.least_loss / self._eps**0.4) & (size < _FADED * extent)
-        is_long |= is_tail & (length > _TAIL**2 * extent)
-        pool.idle = (pool.idle + 1) * (is_long & accepted & (dots(pulled, move) > 0))
-        is_lost = (pool.idle >= _IDLE) | (x.abs().amax(0) > pool.farthest)
-        is_lost |= pool.value < -(torch.finfo(self._dtype).max ** 0.9)
-
-        is_vain = (pool.damping >= _MOST_DAMPING) | (pool.promise.abs() <= self._eps * goal)
-        is_stuck = is_vain & (~accepted | ((pool.promise == 0) & (pool.damping <= 1)))
-        is_done = (is_spent & (pool.idle == 0)) | (is_stuck & (left <= self._noise(level, size)))
-        is_level = (pool.metric.amax(0) == 0) & (level > 0) & (left == 0)
-        status = torch.where(is_stuck, STALLED, RUNNING).masked_fill_(is_done, CONVERGED)
-        status.masked_fill_(is_lost, UNBOUNDED)
-        return status.masked_fill_(pool.value.isnan() | is_level, STALLED)
-
-    def _may_hide_saddle(self, model: _Units) -> Tensor:
+    def _may_hide_saddle(self, model: Model) -> Tensor:
         """JᵀJ shows none. A run ends at one only by a symmetry, which leaves one of two signs."""
         g, least = model.g, self._least_damping
         is_untouched = g == 0 if model.is_free is None else (g == 0) & model.is_free
@@ -286,7 +162,3 @@ class Newton:
         rows = (side[:1] if side.stride(0) == 0 else side[which] for side in bounds)
         lower, upper = (side.mT.to(self.loss.wide).contiguous() for side in rows)
         return lower, upper
-
-    def _noise(self, level: Tensor, size: Tensor) -> Tensor:
-        """Of a loss of this level, at an x with this square norm."""
-        return _ROUNDINGS * self._eps * (level + (level * size).sqrt_() + self._eps * size)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..linalg.memory import raise_if_out_of_memory
+from ..linalg.nested import mapped
 
 MOST_PARAMETERS = 300
 Params = Tensor | dict[str, Tensor]
@@ -106,7 +107,7 @@ class Problems:
         return parts if self._is_dict else parts[""]
 
     def _of_one(self, x: Tensor | Sequence[Tensor], *own: Tensor) -> Tensor:
-        arguments = _mapped(self._data, lambda part: own[part] if type(part) is _Own else part)
+        arguments = mapped(self._data, lambda part: own[part] if type(part) is _Own else part)
         if isinstance(x, Tensor):
             output = self._function(self.shaped(x), *arguments)
         else:
@@ -131,7 +132,7 @@ class Problems:
             with torch.no_grad(), torch.random.fork_rng(devices=[]):
                 self._of_one(x, *first)
         except (RuntimeError, IndexError) as own:
-            shapes = _mapped(
+            shapes = mapped(
                 [self.shaped(x), *self._data],
                 lambda p: tuple(getattr(first[p] if type(p) is _Own else p, "shape", ())),
             )
@@ -156,9 +157,9 @@ class Problems:
             shape = tuple(part.shape) if isinstance(part, Tensor) else ()
             if not (-len(shape) <= dim < len(shape) and shape[dim] == self.count):
                 raise ValueError(
-                    f"start has {self.count:,} problems along its first dimension, but data argument "
-                    f"{position} has the shape {shape}, with in_dims={dim}. If all problems share "
-                    "it, give it None in in_dims. If they share the start, expand that."
+                    f"start has {self.count:,} problems along its first dimension, but data "
+                    f"argument {position} has the shape {shape}, with in_dims={dim}. If all "
+                    "problems share it, give it None in in_dims. If they share the start, expand that."
                 )
             if part.device != self.start.device:
                 raise ValueError(
@@ -173,7 +174,7 @@ class Problems:
 
         if dim is not None and type(dim) is not int:
             raise TypeError(f"An entry of in_dims must be a whole number or None, but is {dim!r}.")
-        return _mapped(argument, read)
+        return mapped(argument, read)
 
     def _read_bounds(self, bounds: Any) -> tuple[Tensor, Tensor]:
         if not (isinstance(bounds, tuple | list | Tensor | np.ndarray) and len(bounds) == 2):
@@ -182,8 +183,8 @@ class Problems:
         is_wrong = ~((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all(1)
         if is_wrong.any():
             raise ValueError(
-                f"In problem {int(is_wrong.nonzero()[0])}, a lower bound is above its upper one, or "
-                "a bound is NaN. Use inf or None where there is none."
+                f"In problem {int(is_wrong.nonzero()[0])}, a lower bound is above its upper one, "
+                "or a bound is NaN. Use inf or None where there is none."
             )
         return lower, upper
 
@@ -194,7 +195,7 @@ class Problems:
         parts = []
         for name, shape in self._shapes.items():
             own = given.get(name) if isinstance(given, Mapping) else given
-            own = _mapped(own, lambda number: default if number is None else number)
+            own = mapped(own, lambda number: default if number is None else number)
             own = torch.as_tensor(own, dtype=self.start.dtype, device=self.start.device)
             try:
                 parts.append(own.expand(self.count, *shape))
@@ -253,14 +254,6 @@ class _Largest(TorchFunctionMode):
         if isinstance(result, Tensor):
             self.entries = max(self.entries, result.numel())
         return result
-
-
-def _mapped(item: Any, convert: Callable[[Any], Any]) -> Any:
-    if type(item) in (list, tuple):
-        return type(item)(_mapped(part, convert) for part in item)
-    if type(item) is dict:
-        return {key: _mapped(part, convert) for key, part in item.items()}
-    return convert(item)
 
 
 def _as_start(given: Any) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..linalg.implicit import through_minimum
 from ..linalg.inverse import invert, least_curvature, with_infinities
+from ..linalg.operator import identity
 from .losses import GaussNewton, Loss
 from .problems import Params
 from .step import restricted
@@ -21,8 +22,8 @@ class BatchedFit:
 
     Attributes:
         params: Shaped as `start`. Gradients flow from those that have converged to the data.
-        loss: The loss there; for `least_squares` the sum of the squares. NaN if it was not finite at
-            the start.
+        loss: The loss there; for `least_squares` the sum of the squares. NaN if it was not finite
+            at the start.
         converged: Whether the status is `"converged"`.
         steps: The trial points that it has taken.
         status: `"converged"`, `"stalled"`, `"unbounded"`, `"max_steps"` or `"stopped"`.
@@ -78,7 +79,10 @@ class Minima:
             inverse = invert(
                 loss.derivatives(self.x[which], which).curvature.permute(2, 0, 1), least
             )
-            matrices, is_unknown = inverse.matrix, inverse.flat.square().sum(2) > least**0.5
+            matrices, is_unknown = (
+                inverse.matrix,
+                inverse.is_unknown(identity(size, inverse.scale), least),
+            )
             if not loss.is_exact:  # the curvature is 2JᵀJ
                 matrices *= 2 * losses[which, None, None] / max(1, self.outputs - size)
                 is_unknown |= self.outputs <= size
@@ -87,7 +91,7 @@ class Minima:
         return found
 
     def differentiable(self, converged: Tensor) -> Tensor:
-        """x, with no gradient where it is no minimum: its NaN would reach what all problems share."""
+        """x, with no gradient where it is no minimum, lest a NaN reach what problems share."""
         which = converged.nonzero()[:, 0]
         parts = [self._with_gradients(own) for own in which.split(self.capacity) if len(own)]
         return self.x.index_copy(0, which, torch.cat(parts)) if parts else self.x
@@ -111,7 +115,7 @@ class Minima:
                 G.permute(2, 0, 1), least_curvature(len(G), self.coarse)
             ).matrix.nan_to_num()
 
-        def solve(slopes: Tensor) -> Tensor:
+        def solve(slopes: Tensor, may_be_noise: bool) -> Tensor:
             slopes = slopes if is_free is None else slopes * is_free
             return (inverses() @ slopes.to(G)[..., None])[..., 0].to(slopes)
 

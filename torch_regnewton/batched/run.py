@@ -9,7 +9,9 @@ from torch import Tensor
 from ..monitor.account import Account
 from ..monitor.report import BatchReport, IterationReport, Logger
 from .losses import GaussNewton, Loss
-from .newton import MAX_STEPS, RUNNING, STATUSES, STOPPED, Newton, Pool
+from .newton import Newton
+from .pool import Pool
+from .verdict import MAX_STEPS, RUNNING, STATUSES, STOPPED
 
 _GAUSS_NEWTON_SHARE = 0.8  # of max_steps. Large residuals slow it down, but not exact steps
 
@@ -98,13 +100,25 @@ class Run:
         if not self._left:
             status, loss = STATUSES[int(self.status.max())], float(self.losses.nanmean())
         curvature, seconds = "hessian" if is_exact else "gauss-newton", now - self._started
-        grad_norm, _, H, damping = figures
+        grad_norm, step_norm, H, damping = figures
         account.iterations += 1
         iteration = IterationReport(loss, grad_norm, H, damping, 1, curvature, "batched", seconds)
         account.add(
             BatchReport(
-                *(account.iterations, loss, *figures, 1, 0, 1, bend, seconds),
-                *(status, status == "converged", curvature),
+                step=account.iterations,
+                loss=loss,
+                grad_norm=grad_norm,
+                step_norm=step_norm,
+                H=H,
+                damping=damping,
+                trials=1,
+                hvps=0,
+                closure_calls=1,
+                min_curvature=bend,
+                seconds=seconds,
+                status=status,
+                converged=status == "converged",
+                curvature=curvature,
                 start_loss=account.report.loss if account.report else math.nan,
                 rejections=int(rejections),
                 iterations=(iteration,),

@@ -1,7 +1,6 @@
-"""s = −(G + λB)⁻¹g for many small problems, which go along the last dimension.
+"""s = −(G + λB)⁻¹g for many small problems, which go along the last dimension."""
 
-All is in units in which the diagonal norm B is the identity.
-"""
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -61,3 +60,43 @@ def times(G: Tensor, s: Tensor) -> Tensor:
 
 def dots(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(0)
+
+
+class Model(NamedTuple):
+    """A quadratic model in units in which B is the identity."""
+
+    x: Tensor
+    unit: Tensor
+    g: Tensor
+    G: Tensor
+    bounds: tuple[Tensor, Tensor] | None
+    is_free: Tensor | None
+    free_g: Tensor
+    free_G: Tensor
+
+    @classmethod
+    def of(
+        cls, x: Tensor, metric: Tensor, g: Tensor, G: Tensor, bounds: tuple[Tensor, Tensor] | None
+    ) -> Self:
+        unit = metric.rsqrt().where(metric > torch.finfo(metric.dtype).tiny, 1)
+        g, G = g * unit, G * unit * unit[:, None]
+        if bounds is None:
+            return cls(x, unit, g, G, None, None, g, G)
+        lower, upper = bounds
+        is_free = ~(((x <= lower) & (g > 0)) | ((x >= upper) & (g < 0)) | (lower == upper))
+        return cls(x, unit, g, G, bounds, is_free, g * is_free, restricted(G, is_free))
+
+    def within(self, step: Tensor, damping: Tensor, is_saddle: Tensor) -> Tensor:
+        """Parameters that would cross a bound stop there, and the others are solved for again."""
+        x, unit, end = self.x, self.unit, torch.addcmul(self.x, step, self.unit)
+        if self.bounds is None or self.is_free is None:
+            return end
+        inside = end.clamp(*self.bounds)
+        stays, reached = self.is_free & (inside == end), (inside - x) / unit
+        slopes = (self.g + times(self.G, reached * ~stays)) * stays
+        rest, is_solved = solve(restricted(self.G, stays), slopes, damping)
+        again = torch.addcmul(x, rest, unit).where(stays, inside).clamp(*self.bounds)
+        # At a bound, the way out of a saddle may be open only in the other direction.
+        back = (2 * x - end).clamp(*self.bounds)
+        is_wider = ((back - x) / unit).square().sum(0) > 4 * dots(reached, reached)
+        return again.where(is_solved & ~is_saddle, back.where(is_saddle & is_wider, inside))

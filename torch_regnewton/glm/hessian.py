@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.operator import Curvature, Operator, has_fast_float64
-from ..linalg.portable import cholesky_solve, safe_cholesky
+from ..linalg.portable import factored_solve, safe_cholesky
 from .design import Design, SparseBlocks
 from .family import Derivatives
 from .problem import Problem
@@ -86,7 +86,7 @@ class Hessian(Curvature):
         )
 
         def solve(vector: Tensor) -> Tensor:
-            solution = cholesky_solve(vector[:, None], factor)[:, 0]
+            solution = factored_solve(factor, vector[None])[0]
             # Without a ridge, only rounding moves all classes alike.
             for part, ridge in zip(data.split(solution), ridges):
                 part -= part.mean(0) * (ridge[0] == 0)

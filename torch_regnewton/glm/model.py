@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from ..linalg.cg import solve_definite
-from ..linalg.operator import floats
+from ..linalg.cg import solve_definite, solve_each
+from ..linalg.operator import Operator, floats
 from ..search import Trial
 from ..subproblem.damping import H_for_damping, damping_for_H, first_H
+from .design import Design
 from .hessian import SampledHessian
 from .preconditioners import Preconditioners
 
@@ -152,15 +154,40 @@ def smooth_step(
     if hessian.is_cheap:
         return hessian.inverse(shift)(-gradient)
     diagonal = hessian.ridge + shift
-    step, needed = solve_definite(
-        lambda v: hessian.of_loss(v).addcmul_(diagonal, v),
-        -gradient,
-        preconditioners.of(hessian, diagonal),
-        tolerance=tolerance,
-        max_iterations=_MAX_PRODUCTS,
-        may_stop=may_stop,
-        negligible=goal / _FAR_AHEAD,
-        expected=None if gradient.is_cpu else preconditioners.last_products,
-    )
+    matrix = lambda v: hessian.of_loss(v).addcmul_(diagonal, v)  # noqa: E731
+    inverse = preconditioners.of(hessian, diagonal)
+    if hessian.problem.is_apart:
+        step, needed = _by_output(hessian.data, matrix, -gradient, inverse, tolerance)
+    else:
+        step, needed = solve_definite(
+            matrix,
+            -gradient,
+            inverse,
+            tolerance=tolerance,
+            max_iterations=_MAX_PRODUCTS,
+            may_stop=may_stop,
+            negligible=goal / _FAR_AHEAD,
+            expected=None if gradient.is_cpu else preconditioners.last_products,
+        )
     preconditioners.spend(needed)
     return step
+
+
+def _by_output(
+    data: Design, matrix: Operator, rhs: Tensor, inverse: Operator, tolerance: float
+) -> tuple[Tensor, int]:
+    """One CG for all would be content once the large outputs are solved."""
+
+    def as_rows(v: Tensor) -> Tensor:
+        return torch.cat(data.split(v), 1)
+
+    def as_vector(rows: Tensor) -> Tensor:
+        return data.join(rows[:, : data.blocks.width], rows[:, data.blocks.width :])
+
+    def on_rows(operator: Operator) -> Operator:
+        return lambda rows: as_rows(operator(as_vector(rows)))
+
+    rows, needed = solve_each(
+        on_rows(matrix), as_rows(rhs), on_rows(inverse), tolerance, _MAX_PRODUCTS
+    )
+    return as_vector(rows), needed

@@ -6,13 +6,14 @@ for sparse X by a diagonal and its longest rows.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
 from ..linalg.operator import Operator
-from ..linalg.portable import cholesky_inverse, safe_cholesky
+from ..linalg.portable import cholesky_inverse, factored_solve, safe_cholesky
 from .axes import Axes
 from .design import Design
 from .hessian import Hessian
@@ -161,12 +162,7 @@ def _inverse(grams: Tensor) -> Operator:
     if len(factor) > 1:
         inverse = cholesky_inverse(factor)
         return lambda G: (G[:, None] @ inverse)[:, 0]
-
-    def solve(G: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor[0].mT, G, upper=True, left=False)
-        return torch.linalg.solve_triangular(factor[0], half, upper=False, left=False)
-
-    return solve
+    return partial(factored_solve, factor[0])
 
 
 def _drawn_rows(X: Tensor, weights: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:

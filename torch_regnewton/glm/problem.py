@@ -42,6 +42,8 @@ class Problem:
     constant: float = 0.0
     length: float = 1.0
     """A change of the margins over which the curvature changes much."""
+    is_apart: bool = False
+    """Each output is a fit of its own, and must reach the goal by itself."""
 
     @cached_property
     def classes(self) -> Operator | None:

@@ -203,4 +203,6 @@ def _step_by_cg(
 
     # With one diagonal for all classes, a shift of them all stays out of the search.
     diagonal = torch.baddbmm(shift, (weighted * (1 - chances)).mean(1, keepdim=True), squares)
-    return solve_each(times, -gradient, diagonal, _TOLERANCE, 4 * gradient[0].numel())
+    return solve_each(
+        times, -gradient, diagonal.reciprocal_().mul, _TOLERANCE, 4 * gradient[0].numel()
+    )

@@ -131,12 +131,9 @@ class GlmSolver:
         )
         self._metric = metric.add(problem.ridge, alpha=1 / data.blocks.height)
 
-    def iterations(self, goal: float, apart: bool = False) -> Iterator[Iteration]:
-        """They end where F stops falling. `goal` is the gap at which the caller will stop.
-
-        With `apart`, each output is a fit of its own, and the gap is the largest of theirs.
-        """
-        previous_gain, outputs = math.inf, _Outputs(self) if apart else None
+    def iterations(self, goal: float) -> Iterator[Iteration]:
+        """They end where F stops falling. `goal` is the gap at which the caller will stop."""
+        previous_gain, outputs = math.inf, _Outputs(self) if self.problem.is_apart else None
         while previous_gain > 0:
             tuning, done = self.tuning, self._move(goal)
             gain, size = done.gain, abs(self.reading.value) or 1.0

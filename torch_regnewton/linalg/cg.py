@@ -151,14 +151,14 @@ def _stride(expected: int | None, done: int) -> int:
 
 
 def solve_each(
-    matrices: Operator, rhs: Tensor, diagonal: Tensor, tolerance: float, max_iterations: int
+    matrices: Operator, rhs: Tensor, preconditioner: Operator, tolerance: float, max_iterations: int
 ) -> tuple[Tensor, int]:
-    """Separate definite systems along the first dimension, each preconditioned by its `diagonal`.
+    """Separate definite systems along the first dimension.
 
     Returns the solutions, and the products that the slowest has needed.
     """
     own = tuple(range(1, rhs.dim()))
-    solution, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs / diagonal
+    solution, residual, direction = torch.zeros_like(rhs), rhs.clone(), preconditioner(rhs)
     energy = (rhs * direction).sum(own, keepdim=True)
     goal, is_open = tolerance**2 * energy, energy > 0
     for products in range(1, max_iterations + 1):
@@ -167,7 +167,7 @@ def solve_each(
         is_open &= curvature > 0
         length = (energy / curvature).where(is_open, 0)
         solution.addcmul_(length, direction)
-        preconditioned = residual.addcmul_(length, product, value=-1) / diagonal
+        preconditioned = preconditioner(residual.addcmul_(length, product, value=-1))
         new_energy = (residual * preconditioned).sum(own, keepdim=True)
         is_open &= new_energy > goal
         if (rhs.is_cpu or products % _LEAST_STRIDE == 0) and not is_open.any():

@@ -1,6 +1,7 @@
 """Gradients through a minimum, by the implicit function theorem."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,15 +10,22 @@ from torch import Tensor
 from .operator import Operator
 
 
-def through_minimum(x: Tensor, gradient_at: Callable[[Tensor], Tensor], solve: Operator) -> Tensor:
-    """x itself, with the derivatives that keep it a minimum as whatever else `gradient_at` uses moves.
+def through_minimum(
+    x: Tensor, gradient_at: Callable[[Tensor], Tensor], solve: Callable[[Tensor, bool], Tensor]
+) -> Tensor:
+    """x itself, with the derivatives that keep it a minimum as the loss's other inputs move.
 
-    `solve` applies the inverse of the Hessian at x. Each round is a Newton step of length zero, and
-    makes one more derivative exact. The second is for outer optimizers that need curvature.
+    A Newton step of length zero makes the first derivatives exact, and another one the second.
+    `solve` applies the inverse Hessian at x. It is told if the vector may be only rounding error.
     """
-    for _ in range(2):
-        x = x - _Response.apply(gradient_at(x), solve)
-    return x
+    real, tiny = partial(_solved, solve, False), partial(_solved, solve, True)
+    gradient = gradient_at(x)
+    once, inner = (x - _Response.apply(gradient, each) for each in (real, tiny))
+    return _Either.apply(once, inner - _Response.apply(gradient_at(inner), real))
+
+
+def _solved(solve: Callable[[Tensor, bool], Tensor], may_be_noise: bool, vector: Tensor) -> Tensor:
+    return solve(vector, may_be_noise)
 
 
 class _Response(torch.autograd.Function):
@@ -26,11 +34,12 @@ class _Response(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gradient: Tensor, solve: Operator) -> Tensor:
         ctx.solve = solve
+        ctx.set_materialize_grads(False)
         return torch.zeros_like(gradient)
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None]:
-        return _Solve.apply(slope, ctx.solve), None
+    def backward(ctx: Any, slope: Tensor | None) -> tuple[Tensor | None, None]:
+        return None if slope is None else _Solve.apply(slope, ctx.solve), None
 
 
 class _Solve(_Response):
@@ -40,3 +49,15 @@ class _Solve(_Response):
     def forward(ctx: Any, gradient: Tensor, solve: Operator) -> Tensor:
         ctx.solve = solve
         return solve(gradient)
+
+
+class _Either(torch.autograd.Function):
+    """Only a backward pass that is to be differentiated again takes the longer way."""
+
+    @staticmethod
+    def forward(ctx: Any, short: Tensor, long: Tensor) -> Tensor:
+        return short.clone()
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        return (None, slope) if torch.is_grad_enabled() else (slope, None)

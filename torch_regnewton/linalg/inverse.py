@@ -22,6 +22,11 @@ class Inverse(NamedTuple):
     is_negative: Tensor
     """There is a direction of negative curvature."""
 
+    def is_unknown(self, rows: Tensor, least: float) -> Tensor:
+        """Whether each of these combinations of the parameters has a part along `flat`."""
+        rows = rows / self.scale[:, None]
+        return (rows @ self.flat).square().sum(2) > least ** (2 / 3) * rows.square().sum(2)
+
 
 def least_curvature(size: int, dtype: torch.dtype, of_jacobian: torch.dtype | None = None) -> float:
     """That rounding leaves visible beside a unit diagonal, in a Hessian or in JᵀJ."""

@@ -43,6 +43,12 @@ def safe_cholesky(matrices: Tensor) -> Tensor:
         inflation *= 100
 
 
+def factored_solve(factor: Tensor, rows: Tensor) -> Tensor:
+    """rows·(LLᵀ)⁻¹, by triangular solves, which every device has."""
+    half = torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+    return torch.linalg.solve_triangular(factor, half, upper=False, left=False)
+
+
 def on_device(tensor: Tensor, device: torch.device) -> Tensor:
     """float64 becomes float32 where the device lacks it."""
     dtype = precise_dtype(device) if tensor.dtype == torch.float64 else tensor.dtype

@@ -1,5 +1,6 @@
 """What the two estimators share: reading their input, and predicting."""
 
+import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,16 +16,20 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from torch import Tensor, nn
 
 from ..glm.design import block_rows
+from ..inference.errors import estimate
+from ..inference.fitted import Fitted
+from ..inference.result import Covariance
 from ..linalg.portable import on_device
 from ..linalg.products import times_rows
 from ..objective.autocast import AmbientAutocast
 from ..objective.ranks import Ranks
 from ..optim.arguments import check_choice, check_loggers
+from ..prox import L1
 from .arguments import check_l1_ratio, check_settings
-from .callbacks import CallbackSupportMixin, calling_back
 from .fitter import Fitter
 from .inputs import as_features, as_weights, largest_entry
 from .path import linear_layer
+from .sklearn_compat import CallbackSupportMixin, calling_back
 from .table import Settings
 from .targets import Targets
 from .watcher import Watcher, watching
@@ -81,6 +86,47 @@ class LinearClassifier(CallbackSupportMixin, ClassifierMixin, BaseEstimator):  #
         weight, bias = self._tensors()
         return linear_layer(weight, bias if self.fit_intercept else None)
 
+    def covariance(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        robust: bool = False,
+        clusters: Any = None,
+    ) -> Covariance:
+        """Of `"coef"` and `"intercept"`, under the fit's own penalty and class weights.
+
+        Args:
+            X: The features that were fitted.
+            y: Their labels.
+            sample_weight: Their weights, which count as so many copies of a row.
+            robust: The sandwich, as for `inference.covariance`.
+            clusters: A label for each row, for the clustered sandwich.
+        """
+        check_is_fitted(self)
+        twin, (C, l1_ratio) = copy.copy(self), self._penalty()
+        self._read_features(X, reset=False)
+        X, y, weights = twin._read(X, y, sample_weight)
+        masses = twin._targets(y, weights, Ranks(), weights).masses()
+        if not np.array_equal(twin.classes_, self.classes_):
+            raise ValueError(f"y must hold the labels that were fitted, which are {self.classes_}.")
+        features, (weight, bias) = as_features(on_host(X)), self._tensors()
+        if features.layout != torch.strided or not features.is_floating_point():
+            features = features.double()
+
+        def terms() -> Tensor:
+            logits = features @ weight.mT + bias
+            if masses.shape[-1] == 2:
+                logits = torch.stack([torch.zeros_like(logits.mT), logits.mT], -1)
+            losses = -(logits.log_softmax(-1) * masses).sum(-1)
+            return losses.reshape(-1, len(y)).sum(0)
+
+        params = {"coef": weight} | ({"intercept": bias} if self.fit_intercept else {})
+        fitted = Fitted(params, {"coef": L1(l1_ratio / C)} if l1_ratio else None)
+        ridge = lambda: (1 - l1_ratio) / C / 2 * weight.square().sum()  # noqa: E731
+        return estimate(terms, fitted, False, robust, clusters, ridge, tol=2 * self.tol)
+
     def sparsify(self) -> Self:
         """Keep `coef_` as a SciPy matrix, which is smaller after an L1 penalty."""
         check_is_fitted(self)
@@ -100,6 +146,10 @@ class LinearClassifier(CallbackSupportMixin, ClassifierMixin, BaseEstimator):  #
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
+
+    def _penalty(self) -> tuple[float, float]:
+        """The fit's C and its share of L1."""
+        raise NotImplementedError
 
     def _all_logits(self, X: Any) -> Any:
         logits = self.decision_function(X)
@@ -130,9 +180,8 @@ class LinearClassifier(CallbackSupportMixin, ClassifierMixin, BaseEstimator):  #
         """`data` are the arguments of `fit`, and `current` ends with the fitter that is at work."""
         X, y, weights = data
 
-        def fitted() -> dict[str, Any] | None:
-            has_begun = current and hasattr(current[-1], "converged")
-            return self._solution(current[-1], X) if has_begun else None
+        def fitted() -> dict[str, Any]:
+            return self._solution(current[-1], X)
 
         told = {"X": X, "y": y, "metadata": None if weights is None else {"sample_weight": weights}}
         name, loggers = type(self).__name__, check_loggers(self.logger)
@@ -177,7 +226,10 @@ class LinearClassifier(CallbackSupportMixin, ClassifierMixin, BaseEstimator):  #
                 f"y should be a 1d array, or hold 0 or 1 for each row and label, but has the shape "
                 f"{y.shape} and other values. logistic_path takes rows of probabilities."
             )
-        y, self._indicator = (y, y.dtype) if is_multilabel else (column_or_1d(y, warn=True), None)
+        self.__dict__.pop("_indicator", None)
+        if is_multilabel:
+            self._indicator = y.dtype
+        y = y if is_multilabel else column_or_1d(y, warn=True)
         # The checks take as long as a small fit, and have nothing to say of a few whole numbers.
         is_plain = is_multilabel or (y.dtype.kind in "biu" and 0 < 2 * len(np.unique(y)) <= len(y))
         y = y if is_plain else check_array(y, ensure_2d=False, dtype=None, input_name="y")
@@ -222,7 +274,7 @@ class LinearClassifier(CallbackSupportMixin, ClassifierMixin, BaseEstimator):  #
         """Fit and keep the weights. Returns the number of iterations."""
         size = sum(ranks.gathered(X.shape[0])) / ranks.size * self._outputs * X.shape[1]
         report = watcher.follow(fitter.fit(C, 1 - l1_ratio, l1_ratio, every_digit=size <= _TINY))
-        vars(self).update(self._solution(fitter, X))
+        self.__dict__.update(self._solution(fitter, X))
         return report.step
 
     @property

@@ -1,7 +1,5 @@
 """scikit-learn's `LogisticRegressionCV`: a sweep on each fold, and a fit at the best penalty."""
 
-import copy
-import inspect
 from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -19,11 +17,11 @@ from ..objective.ranks import Ranks
 from ..optim.arguments import check_count
 from ..optim.descriptions import other_arguments_as_in
 from .arguments import check_Cs
-from .callbacks import with_callbacks
 from .classifier import LinearClassifier, on_host
 from .estimator import LogisticRegression
 from .fitter import Fitter, fitter_for
 from .inputs import as_features
+from .sklearn_compat import knowing_classes, with_callbacks
 from .watcher import Watcher
 
 
@@ -112,7 +110,7 @@ class LogisticRegressionCV(LinearClassifier):
             targets = self._targets(y, weights, alone, weights)
             folds = self._folds(X, y, to_splitter)
             self.Cs_, self.l1_ratios_ = np.array(Cs), np.array(ratios)
-            fits, tried = len(folds) * len(ratios) * len(Cs) + bool(self.refit), []
+            fits, tried = len(folds) * len(ratios) * len(Cs) + bool(self.refit), list[list[Any]]()
             with self._watching(fits, (X, y, sample_weight), current) as watcher:
                 for number, (train, test) in enumerate(folds):
                     held = {key: _rows(value, test, len(y)) for key, value in to_scorer.items()}
@@ -186,6 +184,9 @@ class LogisticRegressionCV(LinearClassifier):
                 raise ValueError(f"In fold {number} of {len(folds)}: It needs rows on both sides.")
         return folds
 
+    def _penalty(self) -> tuple[float, float]:
+        return float(np.ravel(self.C_)[0]), float(np.ravel(self.l1_ratio_)[0])
+
     def _grid(self) -> list[float]:
         if isinstance(self.Cs, Integral):
             return np.logspace(-4, 4, check_count("Cs", self.Cs)).tolist()
@@ -204,16 +205,9 @@ class LogisticRegressionCV(LinearClassifier):
         return scorer
 
     def _score_of(self, model: Any, X: Any, y: Any, in_fold: bool, **params: Any) -> float:
-        """A metric is told the classes, of which these rows may lack some, and the positive one."""
         scorer = self._scorer()
-        if self._indicator is None and hasattr(scorer, "_score_func"):
-            known, told = inspect.signature(scorer._score_func).parameters, {}
-            if "labels" in known and (in_fold or scorer._response_method != "predict"):
-                told["labels"] = self.classes_
-            if "pos_label" in known and len(self.classes_) == 2:
-                told["pos_label"] = self.classes_[-1]
-            scorer = copy.copy(scorer)
-            scorer._kwargs = told | scorer._kwargs
+        if self._indicator is None:
+            scorer = knowing_classes(scorer, self.classes_, in_fold)
         return float(scorer(model, X, y, **params))
 
     def _try_all(
@@ -226,7 +220,7 @@ class LogisticRegressionCV(LinearClassifier):
             model._indicator, model.classes_ = self._indicator, np.tile([0, 1], (self._outputs, 1))
 
         def held_out_score() -> float:
-            vars(model).update(self._solution(fitter, X))
+            model.__dict__.update(self._solution(fitter, X))
             return score(model)
 
         found = {}

@@ -9,10 +9,10 @@ import torch
 
 from ..objective.ranks import Ranks
 from .arguments import check_C
-from .callbacks import with_callbacks
 from .classifier import LinearClassifier
-from .fitter import fitter_for
+from .fitter import Fitter, fitter_for
 from .inputs import as_features
+from .sklearn_compat import with_callbacks
 
 
 class LogisticRegression(LinearClassifier):
@@ -92,8 +92,7 @@ class LogisticRegression(LinearClassifier):
                 which then get a binary fit each.
             sample_weight: A weight for each row.
         """
-        C = math.inf if self.penalty is None else check_C(self.C)
-        l1_ratio, settings = self._l1_ratio(self.l1_ratio), self._settings(self.process_group)
+        (C, l1_ratio), settings = self._penalty(), self._settings(self.process_group)
         ranks, like = Ranks.given(self.process_group), torch.empty(0, device=settings.device_for(X))
         with self._kept_whole():
             with ranks.failing_together(like):
@@ -101,12 +100,18 @@ class LogisticRegression(LinearClassifier):
             targets, shape = self._targets(y, weights, ranks, like), (self._outputs, X.shape[1])
             is_warm = self.warm_start and hasattr(self, "coef_") and self.coef_.shape == shape
             start, ridge = self._tensors() if is_warm else None, 0 if l1_ratio else 1 / C
-            make_fitter, current = fitter_for(as_features(X), targets, settings, ridge, start), []
+            make_fitter, current = (
+                fitter_for(as_features(X), targets, settings, ridge, start),
+                list[Fitter](),
+            )
             with self._watching(1, (X, y, sample_weight), current) as watcher:
                 current.append(make_fitter(watcher.on_failure))
                 iterations = self._solve(current[0], X, watcher, C, l1_ratio, ranks)
                 self.n_iter_ = np.array([iterations], dtype=np.int32)
         return self
+
+    def _penalty(self) -> tuple[float, float]:
+        return math.inf if self.penalty is None else check_C(self.C), self._l1_ratio(self.l1_ratio)
 
     def __getstate__(self) -> dict[str, Any]:
         """A process group cannot be saved, and predictions need none."""

@@ -44,7 +44,7 @@ class SmallFits:
         is_plain = settings.process_group is None and X.layout == torch.strided and ridge > 0
         is_plain &= settings.max_iter > 0 and not targets.is_multilabel
         is_plain &= device.type == "cpu" or X.dim() > 2
-        if not (is_plain and is_small(problems, *X.shape[-2:], targets.classes)):
+        if not (is_plain and is_small(problems, X.shape[-2], X.shape[-1], targets.classes)):
             return None
         fits = cls(X, targets, settings, device if precise_dtype(device).itemsize > 4 else "cpu")
         is_safe = fits.has_two_classes and fits._solver.is_well_conditioned(fits._ridges(ridge))

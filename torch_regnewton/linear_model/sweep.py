@@ -25,7 +25,9 @@ _FURTHEST = 3.0  # a guess's distance from the fit before last, over the last fi
 _REMEMBERED = 4  # moves from fit to fit
 _EVEN = 0.1  # relative difference of steps in log C that count as equal
 _MOVE_NOISE = 1e-4  # of a move's square: what its fits' own errors may add
-_IDLE = Iteration(math.inf, math.inf, False, math.nan, 0.0, 0.0, *4 * [math.nan], 0, 1)
+_IDLE = Iteration(
+    math.inf, math.inf, False, math.nan, 0.0, 0.0, math.nan, math.nan, math.nan, math.nan, 0, 1
+)
 """Stands in for an iteration where none is allowed."""
 
 
@@ -59,7 +61,7 @@ class Sweep:
             solver = self._aim(table.problem(ridge / C, lasso / C), math.log(C))
             if table.has_far_rows and not solver.is_careful:
                 solver = self._with_care(solver, ridge / C, lasso / C)
-        iterations = solver.iterations(rule.goal, apart=table.fits > 1)
+        iterations = solver.iterations(rule.goal)
         while status == "running":
             before, start = solver.reading.value, solver.x
             with exactly():
@@ -68,7 +70,7 @@ class Sweep:
             if wants_care:
                 with exactly():
                     solver = self._with_care(solver, ridge / C, lasso / C)
-                iterations = solver.iterations(rule.goal, apart=table.fits > 1)
+                iterations = solver.iterations(rule.goal)
             if status != "running" and math.inf == C:
                 with exactly():
                     names = _running_off(solver, solver.x - start.to(solver.x), tol)

@@ -50,7 +50,7 @@ class Table:
         with AmbientAutocast(device.type).suspended():
             blocks = lay_out(X, self.outputs, settings.tol, settings.fit_intercept, device, ranks)
 
-        totals = sum(ranks.gathered(targets.totals())).view(-1, targets.classes)
+        totals = ranks.total(targets.totals()).view(-1, targets.classes)
         self._mean_weight = float(totals.sum()) / len(totals) / ranks.size / blocks.height
         self._targets, self._weights = targets, weights / self._mean_weight
         self._shares = totals / totals.sum(1, keepdim=True)
@@ -76,7 +76,7 @@ class Table:
             return vector
 
         penalties = on_weights(ridge), on_weights(lasso) if lasso else None
-        return Problem(self.data, self._families, *penalties, self._linear)
+        return Problem(self.data, self._families, *penalties, self._linear, is_apart=self.fits > 1)
 
     @property
     def fits(self) -> int:
@@ -115,7 +115,7 @@ class Table:
             family = Softmax(weights[0], labels.to(like.device))
         else:
             family = Logistic(weights, labels.view_as(weights).to(weights).mul_(-2).add_(1))
-        self._families = family.split(blocks.sizes)
+        self._families: list[Family] = [*family.split(blocks.sizes)]
         # On all ranks or none, since it takes their mean.
         is_hard = blocks.ranks.all(not self._targets.is_soft, like)
         with AmbientAutocast(like.device.type).suspended():

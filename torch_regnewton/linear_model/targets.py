@@ -88,7 +88,7 @@ class Targets:
             raise ValueError("y must have the same number of columns on all ranks.")
         targets, factors = replace(self, classes=classes), None
         if isinstance(class_weight, str) and class_weight == "balanced":
-            totals = sum(ranks.gathered(targets.totals()))
+            totals = ranks.total(targets.totals())
             factors = totals.mean(-1, keepdim=True) / totals.where(totals > 0, torch.inf)
         elif class_weight is not None:
             factors = _given_factors(class_weight, classes, self.labels.shape[:-1])
@@ -135,7 +135,7 @@ class Targets:
 
     def require_two_classes(self, ranks: Ranks) -> None:
         """A column of multi-label targets may have one, as a rare label's often does."""
-        counts = sum(ranks.gathered(self.totals())).count_nonzero(-1)
+        counts = ranks.total(self.totals()).count_nonzero(-1)
         counts = 2 * counts.amin(-1) if self.is_multilabel else counts
         if counts.min() < 2:
             where = f" in problem {int(counts.argmin())}" if counts.dim() else ""

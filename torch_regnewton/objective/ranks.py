@@ -65,6 +65,10 @@ class Ranks:
             dist.all_gather_object(everyone, own, self.group)
         return everyone
 
+    def total(self, own: Tensor) -> Tensor:
+        """The sum of a small tensor on the CPU, where the group may not be able to reduce it."""
+        return own if self.group is None else torch.stack(self.gathered(own)).sum(0)
+
     def agree(self, numbers: list[int], like: Tensor) -> bool:
         """Whether all ranks have the same."""
         digest = hash(tuple(numbers)) % 2**23  # exact in float32

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from ..linalg.nested import mapped
 from .grads import signed
 from .layers import LayerCall, LayerWatcher
 
@@ -51,7 +52,7 @@ class Tape(TorchFunctionMode):
     def record(self, closure: Callable[[], Any]) -> Any:
         with self:
             result = closure()
-        self._result = _mapped(result, self._as_slot)
+        self._result = mapped(result, self._as_slot)
         return result
 
     def __call__(self) -> Any:
@@ -63,7 +64,7 @@ class Tape(TorchFunctionMode):
             return values[item.index] if type(item) is _Slot else item
 
         for operation in self._operations:
-            arguments, keywords = _mapped((operation.arguments, operation.keywords), fetch)
+            arguments, keywords = mapped((operation.arguments, operation.keywords), fetch)
             dtype, now = operation.autocast, self._autocast()
             cast = (
                 nullcontext() if dtype is now else torch.autocast(self._device, dtype, bool(dtype))
@@ -71,7 +72,7 @@ class Tape(TorchFunctionMode):
             with torch.set_grad_enabled(operation.grad), cast:
                 result = operation.function(*arguments, **keywords)
             values.update(zip(operation.outputs, _tensors(result)))
-        return _mapped(self._result, fetch)
+        return mapped(self._result, fetch)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
@@ -81,7 +82,7 @@ class Tape(TorchFunctionMode):
         if in_place and args and isinstance(args[0], Tensor) and args[0] not in self._slots:
             # As `total += loss`: each replay needs the constant as it was before.
             self._append(torch.clone, ((args[0].detach().clone(),), {}), args[0])
-        slotted = _mapped((args, kwargs), self._as_slot)
+        slotted = mapped((args, kwargs), self._as_slot)
         result = func(*args, **kwargs)
         if result is None or _tensors(result):
             self._append(func, slotted, result)
@@ -147,14 +148,6 @@ class LossTape(Tape):
             self._inputs[self._size] = calls[-1], result.detach().clone()
             self._size += 1
         return result
-
-
-def _mapped(item: Any, convert: Callable[[Any], Any]) -> Any:
-    if type(item) in (list, tuple):
-        return type(item)(_mapped(part, convert) for part in item)
-    if type(item) is dict:
-        return {key: _mapped(part, convert) for key, part in item.items()}
-    return convert(item)
 
 
 def _tensors(item: Any) -> list[Tensor]:

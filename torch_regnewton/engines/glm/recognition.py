@@ -18,7 +18,7 @@ from ...glm.families import FAMILIES
 from ...glm.family import NamedLoss, Observation
 from ...glm.problem import Problem
 
-_CONVEX_SHARE = 0.9
+_CONVEX_SHARE = 0.5  # of the sizes of the curvature, which its signed sum must reach
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ def _observe(curvature: LinearCurvature, gain: float) -> Observation:
         probabilities=p,
         is_diagonal=not rows.competes and rows.blocks is None,
         is_uniform=rows.weights is p,
-        rivals=rows.rivalry and (rows.rivalry.labels, rows.gain),
+        rivals=None if rows.rivalry is None else (rows.rivalry.labels, rows.gain),
         named=named,
         record=record,
     )

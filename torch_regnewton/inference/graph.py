@@ -1,0 +1,246 @@
+"""One call of the user's function, and the derivatives of what it has returned.
+
+A matrix takes a backward pass for each parameter, each as long as the data. So the graph is cut at
+every product z = Xw with fixed rows X: if the rows do not interact, the block of w is XᵀDX.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..glm.sampling import by_output
+from ..linalg.operator import Operator, random_normal
+from .fitted import Fitted
+
+_CACHED = 2**18  # entries of X that are converted at a time
+_TALL = 4  # rows for each column
+_NOISE = 1e-3  # by which only a row of rounding errors misses its own product
+
+
+def derivative(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], slopes: Any = None, graph: bool = False
+) -> list[Tensor]:
+    """Of the outputs' sum by default. It is zero for what they do not depend on."""
+    slopes = slopes or [torch.ones_like(output) for output in outputs]
+    live = [pair for pair in zip(outputs, slopes) if pair[0].requires_grad]
+    found: Sequence[Tensor | None] = [None] * len(inputs)
+    if live:
+        ends, weights = zip(*live)
+        found = torch.autograd.grad(ends, inputs, weights, True, graph, allow_unused=True)
+    return [torch.zeros_like(x) if slope is None else slope for slope, x in zip(found, inputs)]
+
+
+def flat(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat([part.reshape(-1) for part in parts])
+
+
+def jacobian(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> Tensor:
+    """A row for each entry of the outputs."""
+    rows = []
+    for output in outputs:
+        for entry in range(output.numel()):
+            unit = output.new_zeros(output.shape)
+            unit.view(-1)[entry] = 1
+            rows.append(flat(derivative([output], inputs, [unit])))
+    return torch.stack(rows)
+
+
+@dataclass(frozen=True)
+class _Cut:
+    X: Tensor
+    weight: Tensor
+    """As (outputs, features), with its graph."""
+    leaf: Tensor
+    z: Tensor
+
+
+class _Product(torch.autograd.Function):
+    """XWᵀ, or with `is_back` WᵀX, in the dtype of W but without a copy of X in it."""
+
+    @staticmethod
+    def forward(ctx: Any, X: Tensor, W: Tensor, is_back: bool) -> Tensor:
+        ctx.X, ctx.is_back = X, is_back
+        if is_back:
+            return torch.stack([W[rows].mT @ part for rows, (part,) in _blocks([X], W)]).sum(0)
+        return torch.cat([part @ W.mT for _, (part,) in _blocks([X], W)])
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[None, Tensor, None]:
+        return None, _Product.apply(ctx.X, slope, not ctx.is_back), None
+
+
+def _blocks(matrices: list[Tensor], like: Tensor) -> Iterator[tuple[slice, list[Tensor]]]:
+    count = max(1024, _CACHED // sum(X.shape[1] for X in matrices)) * (1 if like.is_cpu else 64)
+    for first in range(0, len(matrices[0]), count):
+        rows = slice(first, first + count)
+        yield rows, [X[rows].to(like.dtype) for X in matrices]
+
+
+class Graph:
+    """Operators serve a graph without cuts, and matrices any. Both are in the flat parameters."""
+
+    def __init__(self, function: Callable[[], Any], fitted: Fitted, x: Tensor, cuts: bool) -> None:
+        self._pieces = [piece.clone().requires_grad_() for piece in fitted.form.pieces(x.detach())]
+        self._cuts: list[_Cut] = []
+        self._room = 2 * len(x) * cuts
+        products = torch.matmul, torch.mm, torch.mv, Tensor.matmul, Tensor.mm, Tensor.mv, F.linear
+        handlers = dict.fromkeys([*products, Tensor.__matmul__], self._cut)
+        self.output = fitted.run(function, self._pieces, handlers)
+        fitted.refuse_leaks([cut.weight for cut in self._cuts])
+        self.values, self.x = self.output.detach().reshape(-1).to(x), x
+        self._inputs = [*self._pieces, *(cut.leaf for cut in self._cuts)]
+
+    def gradient(self, weights: Tensor | None = None) -> Tensor:
+        """Of Σ weight·value."""
+        found = [g.detach() for g in self._slopes] if weights is None else self._pull(weights)
+        count, weights_of_cuts = len(self._pieces), [cut.weight for cut in self._cuts]
+        return flat(found[:count]) + flat(derivative(weights_of_cuts, self._pieces, found[count:]))
+
+    def hessian_times(self, v: Tensor) -> Tensor:
+        return flat(derivative(*self._paired(self._slopes, self._inputs, v)))
+
+    def gram_times(self, v: Tensor, weights: Tensor, clusters: Tensor | None) -> Tensor:
+        """By SᵀS, where S has the rows weight·∇value, added up in each cluster."""
+        moves = self.pushed(v) * weights
+        if clusters is not None:
+            moves = torch.zeros_like(moves).index_add_(0, clusters, moves)[clusters]
+        return flat(self._pull(moves * weights))
+
+    def pushed(self, v: Tensor) -> Tensor:
+        """Jv. Jᵀu is linear in u, so this is a derivative of that."""
+        u, pulled = self._transposed
+        return derivative(*self._paired(pulled, [u], v))[0].reshape(-1).to(v)
+
+    def jacobian(self) -> Tensor:
+        if len(self.values) <= len(self.x):
+            return jacobian([self.output], self._pieces)
+        return jacobian(self._transposed[1], [self._transposed[0]]).mT.to(self.x)
+
+    def hessian(self) -> Tensor:
+        matrix = self._matrix(self.hessian_times, self._hessian_of_cuts)
+        if self._cuts:
+            slopes = [slope.detach() for slope in self._slopes[len(self._pieces) :]]
+            pulled = derivative([cut.weight for cut in self._cuts], self._pieces, slopes, True)
+            matrix += jacobian(pulled, self._pieces)
+        return matrix
+
+    def gram(self, weights: Tensor, clusters: Tensor | None) -> Tensor:
+        times = partial(self.gram_times, weights=weights, clusters=clusters)
+        return self._matrix(times, partial(self._gram_of_cuts, weights, clusters))
+
+    def _cut(self, func: Any, *args: Any, **kwargs: Any) -> Tensor | None:
+        if kwargs or not all(isinstance(part, Tensor) for part in args[:2]):
+            return None
+        X, weight, *bias = args
+        is_fixed = X.dim() == 2 and X.layout == torch.strided and not X.requires_grad
+        is_small = weight.dim() in (1, 2) and weight.numel() <= self._room and weight.requires_grad
+        if not (is_fixed and is_small and len(X) >= _TALL * X.shape[1] and torch.is_grad_enabled()):
+            return None
+        matrix = weight[None] if weight.dim() == 1 else weight if func is F.linear else weight.mT
+        earlier = [cut.leaf for cut in self._cuts]
+        is_nested = earlier and any(
+            slope is not None
+            for slope in torch.autograd.grad(matrix.sum(), earlier, None, True, allow_unused=True)
+        )
+        if is_nested or matrix.shape[1] != X.shape[1] or weight.dtype != self._pieces[0].dtype:
+            return None
+        leaf = matrix.detach().contiguous().requires_grad_()
+        self._cuts.append(_Cut(X, matrix, leaf, z := _Product.apply(X, leaf, False)))
+        self._room -= weight.numel()
+        result = z[:, 0] if weight.dim() == 1 else z
+        return result + bias[0] if bias and bias[0] is not None else result.clone()
+
+    @cached_property
+    def _slopes(self) -> list[Tensor]:
+        return self._first_derivatives[: len(self._inputs)]
+
+    @cached_property
+    def _first_derivatives(self) -> list[Tensor]:
+        return derivative([self.output], [*self._inputs, *(c.z for c in self._cuts)], graph=True)
+
+    @cached_property
+    def _transposed(self) -> tuple[Tensor, list[Tensor]]:
+        u = torch.ones_like(self.output, requires_grad=True)
+        return u, derivative([self.output], self._inputs, [u], graph=True)
+
+    def _pull(self, weights: Tensor) -> list[Tensor]:
+        return derivative(
+            [self.output], self._inputs, [weights.view_as(self.output).to(self.output)]
+        )
+
+    def _paired(self, outputs: list[Tensor], inputs: list[Tensor], v: Tensor) -> Any:
+        """Without the tensors in which v is zero, whose graphs need no pass."""
+        parts = v.split([output.numel() for output in outputs])
+        pairs = [
+            (o, part.view_as(o)) for o, part in zip(outputs, parts) if not v.is_cpu or part.any()
+        ]
+        return [o for o, _ in pairs], inputs, [part for _, part in pairs]
+
+    def _matrix(self, times: Operator, of_cuts: Callable[[], Tensor | None]) -> Tensor:
+        size, count = sum(part.numel() for part in self._inputs), len(self.x)
+        matrix, probe = self.x.new_zeros(size, size), random_normal((size,), self.x, seed=5)
+
+        def fill(entries: Sequence[int]) -> None:
+            for entry in entries:
+                unit = torch.zeros_like(probe)
+                unit[entry] = 1
+                matrix[entry] = matrix[:, entry] = times(unit)
+
+        def misses() -> Tensor:
+            """How far each row is from the operator's, relative to its size."""
+            v = probe * matrix.diagonal().abs().rsqrt().nan_to_num_(posinf=1.0)
+            errors = (times(v) - matrix @ v).abs()
+            return (errors / (matrix.abs() @ v.abs())).where(errors != 0, 0)
+
+        block = of_cuts() if len({len(cut.X) for cut in self._cuts}) == 1 else None
+        if block is not None:
+            matrix[count:, count:] = block
+        fill(times(probe)[:count].nonzero()[:, 0].tolist() if self._cuts else range(count))
+        if (errors := misses())[count:].sum() > torch.finfo(probe.dtype).eps ** 0.5:
+            fill(range(count, size))
+            errors = misses()
+        # A parameter that cancels out of the loss would pass for one in tiny units.
+        is_real = ~(errors > _NOISE)
+        matrix *= is_real * is_real[:, None]
+        if not self._cuts:
+            return matrix
+        chain = torch.cat([torch.ones_like(self.x).diag(), self._chain])
+        return chain.mT @ matrix @ chain
+
+    @cached_property
+    def _chain(self) -> Tensor:
+        return jacobian([cut.weight for cut in self._cuts], self._pieces)
+
+    def _hessian_of_cuts(self) -> Tensor:
+        rows, slopes = [], self._first_derivatives[len(self._inputs) :]
+        for number, slope in enumerate(slopes):
+            for unit in torch.ones_like(slope[0]).diag():
+                bends = derivative([slope], [c.z for c in self._cuts], [unit.expand_as(slope)])
+                rows.append(sum(X[number].mT @ wide for _, X, wide in self._spread(bends)))
+        return torch.cat(rows)  # type: ignore[arg-type]
+
+    def _gram_of_cuts(self, weights: Tensor, clusters: Tensor | None) -> Tensor | None:
+        if len(self.values) != len(self._cuts[0].X):
+            return None
+        slopes = derivative([self.output], [cut.z for cut in self._cuts])
+        parts = self._spread([slope * weights[:, None] for slope in slopes])
+        width = sum(cut.leaf.numel() for cut in self._cuts)
+        total = self.x.new_zeros(width if clusters is None else int(clusters.max()) + 1, width)
+        for rows, _, S in parts:
+            total = (
+                total.addmm_(S.mT, S)
+                if clusters is None
+                else total.index_add_(0, clusters[rows], S)
+            )
+        return total if clusters is None else total.mT @ total
+
+    def _spread(self, factors: list[Tensor]) -> Iterator[tuple[slice, list[Tensor], Tensor]]:
+        """Block by block: the rows, each cut's X, and those times their factors, side by side."""
+        for rows, parts in _blocks([cut.X for cut in self._cuts], self.x):
+            wide = [by_output(own[rows].mT, X) for own, X in zip(factors, parts)]
+            yield rows, parts, wide[0] if len(wide) == 1 else torch.cat(wide, 1)
