@@ -133,6 +133,18 @@ def test_a_linear_model_takes_few_passes_over_its_rows(monkeypatch):
     assert 0 < len(passes) < 25
 
 
+@pytest.mark.parametrize("offset", [0, 300])
+def test_many_rows_are_multiplied_in_blocks_and_in_float32_if_that_will_do(offset, monkeypatch):
+    monkeypatch.setattr(graph, "_LARGE", 0)
+    X, y = torch.randn(30_000, 41) + offset, torch.randn(30_000)
+    w = torch.linalg.lstsq(X.double(), y.double()).solution.float()
+    result = covariance(lambda: X @ w - y, w, residuals=True, robust=True)
+    X, w = X.double(), w.double()
+    bread, scores = (X.mT @ X).inverse(), X * (X @ w - y)[:, None]
+    expected = (bread @ scores.mT @ scores @ bread).float()
+    torch.testing.assert_close(result.matrix, expected, rtol=0, atol=1e-9)
+
+
 @pytest.mark.parametrize("reduction", ["mean", "sum"])
 def test_an_optimizer_brings_its_penalty_and_a_missing_one_is_noticed(reduction):
     w, scale = torch.zeros(4, dtype=F64, requires_grad=True), 90 if reduction == "mean" else 1

@@ -159,7 +159,7 @@ class Problems:
                 raise ValueError(
                     f"start has {self.count:,} problems along its first dimension, but data "
                     f"argument {position} has the shape {shape}, with in_dims={dim}. If all "
-                    "problems share it, give it None in in_dims. If they share the start, expand that."
+                    "problems share it, give it None in in_dims. Expand a start that they share."
                 )
             if part.device != self.start.device:
                 raise ValueError(

@@ -15,9 +15,13 @@ from torch import Tensor
 
 from ..glm.sampling import by_output
 from ..linalg.operator import Operator, random_normal
+from ..linalg.products import combine_rows, symmetric_product, times_rows
+from ..objective.work import product_eps
 from .fitted import Fitted
 
-_CACHED = 2**18  # entries of X that are converted at a time
+_CACHED = 5 * 2**17  # entries of X that are converted at a time
+_DEVICE_GAIN = 16
+_LARGE, _LEAST_EIGENVALUE = 2**24, 0.01  # entries of X, and beside a unit diagonal
 _TALL = 4  # rows for each column
 _NOISE = 1e-3  # by which only a row of rounding errors misses its own product
 
@@ -66,8 +70,10 @@ class _Product(torch.autograd.Function):
     def forward(ctx: Any, X: Tensor, W: Tensor, is_back: bool) -> Tensor:
         ctx.X, ctx.is_back = X, is_back
         if is_back:
-            return torch.stack([W[rows].mT @ part for rows, (part,) in _blocks([X], W)]).sum(0)
-        return torch.cat([part @ W.mT for _, (part,) in _blocks([X], W)])
+            return torch.stack(
+                [combine_rows(W[rows].mT, part) for rows, (part,) in _blocks([X], W)]
+            ).sum(0)
+        return torch.cat([times_rows(W, part).mT for _, (part,) in _blocks([X], W)])
 
     @staticmethod
     def backward(ctx: Any, slope: Tensor) -> tuple[None, Tensor, None]:
@@ -75,10 +81,14 @@ class _Product(torch.autograd.Function):
 
 
 def _blocks(matrices: list[Tensor], like: Tensor) -> Iterator[tuple[slice, list[Tensor]]]:
-    count = max(1024, _CACHED // sum(X.shape[1] for X in matrices)) * (1 if like.is_cpu else 64)
+    """A converted block holds only until the next is asked for."""
+    count = max(1, _CACHED // sum(X.shape[1] for X in matrices) // 512) * 512
+    count *= 1 if like.is_cpu else _DEVICE_GAIN
+    buffers = [like.new_empty(X[:count].shape) for X in matrices]
     for first in range(0, len(matrices[0]), count):
-        rows = slice(first, first + count)
-        yield rows, [X[rows].to(like.dtype) for X in matrices]
+        pairs = zip((X[first : first + count] for X in matrices), buffers)
+        parts = [X if X.dtype == own.dtype else own[: len(X)].copy_(X) for X, own in pairs]
+        yield slice(first, first + count), parts
 
 
 class Graph:
@@ -122,7 +132,11 @@ class Graph:
         return jacobian(self._transposed[1], [self._transposed[0]]).mT.to(self.x)
 
     def hessian(self) -> Tensor:
-        matrix = self._matrix(self.hessian_times, self._hessian_of_cuts)
+        ends = (
+            self._first_derivatives[: len(self._pieces)]
+            + self._first_derivatives[len(self._inputs) :]
+        )
+        matrix = self._matrix(self.hessian_times, self._hessian_of_cuts, ends)
         if self._cuts:
             slopes = [slope.detach() for slope in self._slopes[len(self._pieces) :]]
             pulled = derivative([cut.weight for cut in self._cuts], self._pieces, slopes, True)
@@ -131,7 +145,7 @@ class Graph:
 
     def gram(self, weights: Tensor, clusters: Tensor | None) -> Tensor:
         times = partial(self.gram_times, weights=weights, clusters=clusters)
-        return self._matrix(times, partial(self._gram_of_cuts, weights, clusters))
+        return self._matrix(times, partial(self._gram_of_cuts, weights, clusters), [self.output])
 
     def _cut(self, func: Any, *args: Any, **kwargs: Any) -> Tensor | None:
         if kwargs or not all(isinstance(part, Tensor) for part in args[:2]):
@@ -181,66 +195,111 @@ class Graph:
         ]
         return [o for o, _ in pairs], inputs, [part for _, part in pairs]
 
-    def _matrix(self, times: Operator, of_cuts: Callable[[], Tensor | None]) -> Tensor:
+    def _matrix(
+        self, times: Operator, of_cuts: Callable[[torch.dtype], Tensor | None], ends: list[Tensor]
+    ) -> Tensor:
+        """An entry needs a product of its own if the `ends` depend on it other than by a cut."""
         size, count = sum(part.numel() for part in self._inputs), len(self.x)
-        matrix, probe = self.x.new_zeros(size, size), random_normal((size,), self.x, seed=5)
-
-        def fill(entries: Sequence[int]) -> None:
-            for entry in entries:
-                unit = torch.zeros_like(probe)
-                unit[entry] = 1
-                matrix[entry] = matrix[:, entry] = times(unit)
-
-        def misses() -> Tensor:
-            """How far each row is from the operator's, relative to its size."""
-            v = probe * matrix.diagonal().abs().rsqrt().nan_to_num_(posinf=1.0)
-            errors = (times(v) - matrix @ v).abs()
-            return (errors / (matrix.abs() @ v.abs())).where(errors != 0, 0)
-
-        block = of_cuts() if len({len(cut.X) for cut in self._cuts}) == 1 else None
-        if block is not None:
-            matrix[count:, count:] = block
-        fill(times(probe)[:count].nonzero()[:, 0].tolist() if self._cuts else range(count))
-        if (errors := misses())[count:].sum() > torch.finfo(probe.dtype).eps ** 0.5:
-            fill(range(count, size))
-            errors = misses()
-        # A parameter that cancels out of the loss would pass for one in tiny units.
-        is_real = ~(errors > _NOISE)
-        matrix *= is_real * is_real[:, None]
+        matrix, entries = self.x.new_zeros(size, size), list(range(size))
+        if self._cuts:
+            probes = [_probe(end, 5) for end in ends]
+            direct = flat(derivative(ends, self._pieces, probes)).nonzero()[:, 0].tolist()
+            entries = direct + entries[count:]
+            if (
+                len({len(cut.X) for cut in self._cuts}) == 1
+                and (block := self._cheaply(of_cuts)) is not None
+            ):
+                matrix[count:, count:], entries = block, direct
+        for entry in entries:
+            unit = matrix.new_zeros(size)
+            unit[entry] = 1
+            matrix[entry] = matrix[:, entry] = times(unit)
+        if entries:  # a parameter that cancels out of the loss would pass for one in tiny units
+            v = _probe(matrix[0], 6) * matrix.diagonal().abs().rsqrt()
+            v = v.nan_to_num_(0.0, 0.0, 0.0)
+            is_real = ~((times(v) - matrix @ v).abs() > _NOISE * (matrix.abs() @ v.abs()))
+            matrix *= is_real * is_real[:, None]
         if not self._cuts:
             return matrix
         chain = torch.cat([torch.ones_like(self.x).diag(), self._chain])
         return chain.mT @ matrix @ chain
 
+    def _cheaply(self, of_cuts: Callable[[torch.dtype], Tensor | None]) -> Tensor | None:
+        """Products in float32 take half the time, and keep five digits of a benign matrix."""
+        is_large = all(c.X.dtype == torch.float32 and c.X.numel() >= _LARGE for c in self._cuts)
+        if is_large and not product_eps([self._cuts[0].X], None):
+            block = of_cuts(torch.float32)
+            margin = None if block is None else block - _LEAST_EIGENVALUE * block.diagonal().diag()
+            if margin is None or (
+                margin.isfinite().all() and not torch.linalg.cholesky_ex(margin)[1]
+            ):
+                return block
+        return of_cuts(self.x.dtype)
+
     @cached_property
     def _chain(self) -> Tensor:
         return jacobian([cut.weight for cut in self._cuts], self._pieces)
 
-    def _hessian_of_cuts(self) -> Tensor:
-        rows, slopes = [], self._first_derivatives[len(self._inputs) :]
+    def _hessian_of_cuts(self, dtype: torch.dtype) -> Tensor | None:
+        """None if the rows interact, which one more product shows."""
+        outputs, slopes = (
+            [cut.z for cut in self._cuts],
+            self._first_derivatives[len(self._inputs) :],
+        )
+        probes = [_probe(z, 7 + k) for k, z in enumerate(outputs)]
+        expected, rows = derivative(slopes, outputs, probes), []
         for number, slope in enumerate(slopes):
-            for unit in torch.ones_like(slope[0]).diag():
-                bends = derivative([slope], [c.z for c in self._cuts], [unit.expand_as(slope)])
-                rows.append(sum(X[number].mT @ wide for _, X, wide in self._spread(bends)))
-        return torch.cat(rows)  # type: ignore[arg-type]
+            for unit, seen in zip(torch.ones_like(slope[0]).diag(), expected[number].mT):
+                bends = derivative([slope], outputs, [unit.expand_as(slope)])
+                if not _is_close(torch.cat([b * v for b, v in zip(bends, probes)], 1).sum(1), seen):
+                    return None
+                pairs = ((X[number], wide) for _, X, wide in self._spread(bends, dtype))
+                parts = (
+                    symmetric_product(*p) if p[0].shape == p[1].shape else p[0].mT @ p[1]
+                    for p in pairs
+                )
+                rows.append(sum(parts, self.x.new_zeros(1, 1)))
+        return torch.cat(rows)
 
-    def _gram_of_cuts(self, weights: Tensor, clusters: Tensor | None) -> Tensor | None:
+    def _gram_of_cuts(
+        self, weights: Tensor, clusters: Tensor | None, dtype: torch.dtype
+    ) -> Tensor | None:
+        """None unless each value depends on its own row alone."""
         if len(self.values) != len(self._cuts[0].X):
             return None
-        slopes = derivative([self.output], [cut.z for cut in self._cuts])
-        parts = self._spread([slope * weights[:, None] for slope in slopes])
-        width = sum(cut.leaf.numel() for cut in self._cuts)
-        total = self.x.new_zeros(width if clusters is None else int(clusters.max()) + 1, width)
+        outputs, probe = (
+            [cut.z for cut in self._cuts],
+            _probe(weights, 7),
+        )
+        slopes, seen = (
+            derivative([self.output], outputs, [u.view_as(self.output).to(self.output)])
+            for u in (torch.ones_like(probe), probe)
+        )
+        if not all(_is_close(slope * probe[:, None], own) for slope, own in zip(slopes, seen)):
+            return None
+        parts = self._spread([slope * weights[:, None] for slope in slopes], dtype)
+        if clusters is None:
+            return sum((symmetric_product(S, S) for _, _, S in parts), self.x.new_zeros(1, 1))
+        total = self.x.new_zeros(int(clusters.max()) + 1, sum(c.leaf.numel() for c in self._cuts))
         for rows, _, S in parts:
-            total = (
-                total.addmm_(S.mT, S)
-                if clusters is None
-                else total.index_add_(0, clusters[rows], S)
-            )
-        return total if clusters is None else total.mT @ total
+            total.index_add_(0, clusters[rows], S.to(total))
+        return symmetric_product(total, total)
 
-    def _spread(self, factors: list[Tensor]) -> Iterator[tuple[slice, list[Tensor], Tensor]]:
+    def _spread(
+        self, factors: list[Tensor], dtype: torch.dtype
+    ) -> Iterator[tuple[slice, list[Tensor], Tensor]]:
         """Block by block: the rows, each cut's X, and those times their factors, side by side."""
-        for rows, parts in _blocks([cut.X for cut in self._cuts], self.x):
-            wide = [by_output(own[rows].mT, X) for own, X in zip(factors, parts)]
+        for rows, parts in _blocks([cut.X for cut in self._cuts], self.x.to(dtype)):
+            wide = [by_output(own[rows].mT.to(dtype), X) for own, X in zip(factors, parts)]
             yield rows, parts, wide[0] if len(wide) == 1 else torch.cat(wide, 1)
+
+
+def _is_close(actual: Tensor, expected: Tensor) -> bool:
+    return bool(
+        torch.dist(actual, expected) <= torch.finfo(actual.dtype).eps ** 0.5 * expected.norm()
+    )
+
+
+def _probe(like: Tensor, seed: int) -> Tensor:
+    """Drawn in float32, which is several times as fast."""
+    return random_normal(tuple(like.shape), like.new_empty(0, dtype=torch.float32), seed).to(like)

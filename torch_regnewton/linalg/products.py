@@ -58,6 +58,19 @@ def combine_rows(U: Tensor, X: Tensor) -> Tensor:
     return total if rows == len(X) else total.addmm_(U[:, rows:], X[rows:])
 
 
+def symmetric_product(A: Tensor, B: Tensor) -> Tensor:
+    """AᵀB for two tall matrices, where that is known to be symmetric. A quarter is not computed."""
+    half = A.shape[1] // 2
+    if not (B.is_contiguous() and len(A) == _blocked_rows(A, half)):
+        return A.mT @ B
+    left, right = (part.view(_BLOCKS, -1, part.shape[1]) for part in (A, B))
+    top, corner = (
+        (left[..., :half].mT @ right).sum(0),
+        (left[..., half:].mT @ right[..., half:]).sum(0),
+    )
+    return torch.cat([top, torch.cat([top[:, half:].mT, corner], 1)])
+
+
 def worth_blocking(X: Tensor, outputs: int) -> bool:
     """Narrow matrices gain less from blocks than transposing their product costs."""
     return _blocked_rows(X, outputs) > 0 and X.shape[1] >= 64
