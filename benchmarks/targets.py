@@ -19,10 +19,10 @@ EPISODES = 600
 
 
 def stacked_lbfgs(losses, shapes, target):
-    """Stopped from outside, once the sum is on target."""
+    """Stopped from outside, once the sum is on target, or after 300 iterations."""
     parameters = [torch.zeros(shape, requires_grad=True) for shape in shapes]
     options = {"tolerance_grad": 0, "tolerance_change": 0, "line_search_fn": "strong_wolfe"}
-    optimizer = torch.optim.LBFGS(parameters, max_iter=500, history_size=10, **options)
+    optimizer = torch.optim.LBFGS(parameters, max_iter=300, history_size=10, **options)
 
     def closure():
         optimizer.zero_grad()
@@ -45,7 +45,7 @@ def by_scikit_learn(pairs, C):
 
 def compare(name, losses, path, pairs, C):
     """Each cell has the worst relative gap of any of the fits."""
-    (best,), ((fit,), seconds) = path(tol=1e-8), timed(lambda: list(path()))
+    (best,), ((fit,), seconds) = path(tol=1e-6), timed(lambda: list(path()))
     least, shapes = losses(best.weight, best.bias), (fit.weight.shape, fit.bias.shape)
     runs = [
         timed(lambda: stacked_lbfgs(losses, shapes, least.sum() * (1 + 1e-4)), 1),
@@ -54,7 +54,7 @@ def compare(name, losses, path, pairs, C):
 
     def gap(parts):
         parts = (part.reshape(shape).float() for part, shape in zip(parts, shapes))
-        return f"{max(1e-7, float((losses(*parts) / least).max()) - 1):.0e}"
+        return f"{max(1e-6, float((losses(*parts) / least).max()) - 1):.0e}"
 
     cells = [f"{two_digits(theirs / seconds)}×, {gap(parts)}" for parts, theirs in runs]
     return [name, f"{two_digits(seconds)} s, {gap([fit.weight, fit.bias])}", *cells]
@@ -106,11 +106,12 @@ def main():
     arguments = parser.parse_args()
     print_machine()
     torch.manual_seed(0)
+    torch.optim.SGD([torch.nn.Parameter()])  # the first optimizer of a process pays for imports
     warnings.filterwarnings("ignore", module="sklearn")
     X, y = load(arguments.set, arguments.data, torch.float32)
     sweeps = {"hard labels": {}}
     if not arguments.only_hard:
-        rows = [episodes(X, y, *shape) for shape in ((5, 1), (5, 5), (20, 5))]
+        rows = [episodes(X, y, ways=5, shots=5)]
         rows += [one_vs_rest(X, y, C) for C in (1.0, 100.0)]
         print_table(
             [arguments.set, "`logistic_path`", "stacked LBFGS", "scikit-learn's loop"], rows

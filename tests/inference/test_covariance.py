@@ -241,6 +241,18 @@ def test_many_ratings_get_contrasts_without_a_matrix(robust, size):
         assert result.of(lambda: level).standard_errors.isinf()
 
 
+def test_a_function_that_asks_for_float32_still_shows_what_is_flat():
+    b, group = torch.zeros(3, requires_grad=True), torch.arange(90) % 3
+
+    def terms():
+        logits = torch.zeros(3).index_add_(0, torch.arange(3), b / 3).float()
+        return -logits.log_softmax(0)[group]
+
+    with pytest.warns(RegNewtonWarning, match="3 of 3"):
+        result = covariance(terms, b)
+    assert result.of(lambda: b[0] - b[1]).standard_errors.item() == pytest.approx(0.6**0.5)
+
+
 def test_intervals_cover_as_often_as_they_say():
     t = torch.linspace(0, 2, 8, dtype=F64)
     curve, truth = lambda p: p[0] * (-p[1] * t).exp(), torch.tensor([2.0, 1.0], dtype=F64)

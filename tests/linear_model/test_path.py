@@ -21,6 +21,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torch_regnewton import RegNewtonWarning, TensorBoardLogger
 from torch_regnewton.linear_model import layout, logistic_path
+from torch_regnewton.linear_model.inputs import has_far_entries
 
 X, y = classification(200, 6, 3)
 
@@ -286,3 +287,10 @@ def test_a_sweep_starts_each_fit_nearer_than_the_last_one_ended():
         (slope,) = torch.autograd.grad(objective(X, y, fit.C, weight, bias), weight)
         first = next(report for report in reports if report.C == fit.C)
         assert first.grad_norm < 0.3 * slope.norm()
+
+
+@pytest.mark.parametrize("share", [0, 0.002, 0.3])
+def test_missing_value_codes_are_far_but_the_tail_of_a_relu_is_not(share):
+    X = F.softplus(3 * torch.randn(3000, 50) - 1, beta=6)
+    X[: int(share * len(X)), 7] = 999999
+    assert has_far_entries(X) == (share > 0)

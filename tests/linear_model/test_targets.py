@@ -143,7 +143,10 @@ def test_padding_may_hold_anything_and_an_episode_may_lack_a_class(l1_ratio, dev
     X, y = episodes(4, 12, 20, 3)
     weights = 1.0 * (torch.arange(12) < torch.tensor([12, 9, 7, 12])[:, None])
     y[3] %= 2
-    padded = X.where(weights[..., None] > 0, math.nan).float(), y.where(weights > 0, -100)
+    padded = (
+        X.where(weights[..., None] > 0, math.nan).float(),
+        y.where(weights > 0, 255 - 355 * (y % 2)),
+    )
     options = {"l1_ratio": l1_ratio, "class_weight": "balanced"}
     (fit,) = logistic_path(*(t.to(device) for t in padded), [3], sample_weight=weights, **options)
     assert fit.converged.device == fit.weight.device and fit.converged.all()

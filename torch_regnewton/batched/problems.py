@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..linalg.memory import raise_if_out_of_memory
 from ..linalg.nested import mapped
+from ..objective.tape import changes_in_place
 
 MOST_PARAMETERS = 300
 Params = Tensor | dict[str, Tensor]
@@ -20,7 +21,8 @@ Params = Tensor | dict[str, Tensor]
 _UNMAPPABLE = (
     "The function cannot be mapped over the problems: {}\nIt must not read a tensor's value, as "
     ".item(), float() and an `if` do, select by a mask, call NumPy or draw random numbers. Use "
-    "torch.where for a branch, weights of zero for a mask, and pass random numbers as data."
+    "torch.where for a branch, weights of zero for a mask, and pass random numbers as data. "
+    "Give torch.distributions validate_args=False."
 )
 
 
@@ -235,6 +237,8 @@ class _Entries(TorchFunctionMode):
                 return entries[args[1]]
             if func in (Tensor.unbind, torch.unbind):
                 return entries
+            if changes_in_place(func):
+                del self._known[id(args[0])]
         return func(*args, **kwargs or {})
 
 

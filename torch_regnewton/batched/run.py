@@ -84,7 +84,8 @@ class Run:
     def _store(self, pool: Pool, places: Tensor, status: Tensor) -> None:
         which = pool.which[places]
         self.x[which], self.status[which] = pool.x.mT[places].to(self.x), status
-        self.losses[which] = pool.value[places].to(self.losses)
+        values = pool.value[places].to(self.losses)
+        self.losses[which] = values.where(~values.isnan(), self.losses[which])
         self.steps.index_add_(0, which, pool.steps[places])
 
     def _report(

@@ -23,6 +23,7 @@ _SAMPLE_ROWS = 512  # gives a column's scale to a few percent
 FLOAT32_REACH = 1e8  # of an entry: sums of its fourth powers must not overflow
 _TYPICAL_ROWS = 64  # a median needs few
 FAR = 1e3  # times an entry's usual distance from its column's median
+_GAP = 100  # from one such distance to the next larger
 _JITTER = 4  # roundings, by which the entries of a computed constant may differ
 _FEW_ROWS = 2  # that make up a column's spread in the sample, which then says little of it
 _FAR_OFF = 100.0  # mean² over variance: beyond this, products lose digits to cancellation
@@ -213,6 +214,9 @@ def typical_entries(X: Tensor) -> tuple[Tensor, Tensor]:
     centre = sample.median(0).values
     distances = (sample - centre).abs_()
     spread = distances.where(distances > 0, torch.nan).nanmedian(0).values
+    # Behind a ReLU most entries may be tiny, but the others follow on without a gap.
+    ordered = distances.sort(0).values[: len(sample) - len(sample) // 8].maximum(spread)
+    spread = spread.where((ordered[1:] > _GAP * ordered[:-1]).any(0), ordered[-1])
     # A column that is mostly constant may show only its few far entries, or none.
     is_rare = (distances > 0).sum(0) * 8 < len(sample)
     return centre, spread.where(~is_rare, spread.where(~is_rare, torch.nan).nanmedian())

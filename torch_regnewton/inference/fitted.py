@@ -12,10 +12,12 @@ from ..linalg.nested import mapped
 from ..objective.autocast import AmbientAutocast
 from ..objective.capture import Handlers
 from ..objective.graph import nodes_below
+from ..objective.tape import changes_in_place
 from ..objective.torch_compat import eager, leaf_of, twice_differentiable
 from ..optim.base import NewtonOptimizer
 from .faces import Face
 
+_BUFFERS = {torch.zeros, torch.empty, torch.zeros_like, torch.empty_like, Tensor.new_zeros}
 _LEAKED = (
     "The function reaches a parameter by a way that cannot be followed: through a tensor that was "
     "computed from it beforehand, a scripted module, or a custom Function that gets the parameter "
@@ -101,7 +103,7 @@ class Fitted:
 
 
 class _Substitution(TorchFunctionMode):
-    """Data follow the substitutes into float64."""
+    """Data, and tensors that are made to be filled, follow the substitutes into float64."""
 
     def __init__(self, originals: Sequence[Tensor], pieces: Sequence[Tensor], cuts: Handlers):
         super().__init__()
@@ -120,12 +122,14 @@ class _Substitution(TorchFunctionMode):
         if func in self._cuts and (result := self._cuts[func](func, *args, **kwargs)) is not None:
             return result
         if self._widens and {torch.float32, torch.float64} <= dtypes:
-            name = getattr(func, "__name__", "")
-            if name == "__setitem__" or (name.endswith("_") and not name.endswith("__")):
+            if changes_in_place(func):
                 args = args[0], *mapped(args[1:], lambda part: _as(part, args[0].dtype))
             else:
                 args, kwargs = mapped((args, kwargs), lambda part: _as(part, torch.float64))
-        return func(*args, **kwargs)
+        if self._widens and func is Tensor.float:
+            return args[0].double()
+        result = func(*args, **kwargs)
+        return _as(result, torch.float64) if self._widens and func in _BUFFERS else result
 
 
 def _as(part: Any, dtype: torch.dtype) -> Any:

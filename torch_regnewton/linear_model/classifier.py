@@ -100,7 +100,7 @@ class LinearClassifier(CallbackSupportMixin, ClassifierMixin, BaseEstimator):  #
         Args:
             X: The features that were fitted.
             y: Their labels.
-            sample_weight: Their weights, which count as so many copies of a row.
+            sample_weight: Their weights, which multiply the rows' losses.
             robust: The sandwich, as for `inference.covariance`.
             clusters: A label for each row, for the clustered sandwich.
         """

@@ -41,7 +41,10 @@ class Targets:
         """`shape` is that of X without its features. Rows of weight zero may hold anything."""
         y, weights = as_tensor(y, "y").cpu().to_dense(), as_weights(sample_weight, shape)
         y = _by_rows(y, shape, multilabel)
-        y = y.where((weights > 0)[..., None] | ((y >= 0) & y.isfinite()), y.new_zeros(()))
+        counts = (weights > 0)[..., None]
+        if len(shape) == 1 == y.shape[-1] and not multilabel:  # such a row still adds its class
+            counts = counts | ((y >= 0) & y.isfinite())
+        y = y.where(counts, y.new_zeros(()))
         if multilabel:
             return cls._of_columns(y, weights)
         if y.shape[-1] > 1:

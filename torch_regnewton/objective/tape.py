@@ -75,10 +75,10 @@ class Tape(TorchFunctionMode):
         return mapped(self._result, fetch)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        kwargs = kwargs or {}
         if not any(tensor in self._slots for tensor in _tensors((args, kwargs))):
             return func(*args, **kwargs)
-        in_place = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
+        in_place = changes_in_place(func)
         if in_place and args and isinstance(args[0], Tensor) and args[0] not in self._slots:
             # As `total += loss`: each replay needs the constant as it was before.
             self._append(torch.clone, ((args[0].detach().clone(),), {}), args[0])
@@ -148,6 +148,11 @@ class LossTape(Tape):
             self._inputs[self._size] = calls[-1], result.detach().clone()
             self._size += 1
         return result
+
+
+def changes_in_place(func: Any) -> bool:
+    name = getattr(func, "__name__", "")
+    return name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
 
 
 def _tensors(item: Any) -> list[Tensor]:

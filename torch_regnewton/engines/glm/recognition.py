@@ -125,9 +125,8 @@ def _observe(curvature: LinearCurvature, gain: float) -> Observation:
         if (tape := curvature.objective.record_loss(curvature.point)) is None:
             return None
         sizes = [len(call.inputs) for call in calls]
-        return lambda z: tape.loss((z if gain == 1 else z / gain).mT.split(sizes)), joined(
-            tape.outputs
-        ) * gain
+        margins = joined(tape.outputs) * gain
+        return lambda z: tape.loss((z if gain == 1 else z / gain).mT.split(sizes)), margins
 
     named, losses = None, [call.loss for call in calls if call.loss is not None]
     if p is None and len(losses) == len(calls) and len({loss[0] for loss in losses}) == 1:
