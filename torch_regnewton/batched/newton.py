@@ -65,7 +65,7 @@ class Newton:
         ratio = by_slopes.where(is_hidden, gain / pool.promise)
         accepted = (((ratio >= _SUFFICIENT) & (pool.promise > 0)) | (pool.steps < 0)) & is_finite
 
-        # A rejected step is cut to where a parabola is least. After an accepted one, λ falls smoothly.
+        # A rejected step is cut to where a parabola is least. After a good one, λ falls.
         fraction = (2 - ratio).reciprocal_().nan_to_num_(0.0).clamp_(0.1, 0.5)
         rise = 1 + (1 / fraction - 1) * (pool.bend.clamp_min(0) / pool.damping + 1)
         fall = (1 - (2 * ratio.clamp(0, 1) - 1) ** 3).clamp_min_(0.1)
