@@ -1,4 +1,4 @@
-"""The tests of this folder, again on devices that are as strict as a GPU."""
+"""The tests of some folders that take a device, again on devices that are as strict as a GPU."""
 
 import os
 import subprocess
@@ -8,11 +8,13 @@ from pathlib import Path
 import pytest
 import torch
 
+FOLDERS = "devices", "batched", "inference"
+
 
 @pytest.mark.parametrize("name", ["standin", "standin-mps"])
 def test_on_a_stand_in(name):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
-    command.append(str(Path(__file__).parent))
+    command += [str(Path(__file__).parents[1] / name) for name in FOLDERS]
     environment = os.environ | {"REGNEWTON_DEVICE": name}
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-4000:]

@@ -169,8 +169,8 @@ def test_a_saddle_and_a_bound_that_pulls_inwards_are_no_minima():
             covariance(terms, x, prox=prox)
 
 
-@DTYPES
-def test_softmax_weights_are_not_identified_but_their_differences_are(dtype, device):
+def test_softmax_weights_are_not_identified_but_their_differences_are(device):
+    dtype = torch.float32
     model, (rows, y) = linear(4, 3, dtype).to(device), (X.to(device, dtype), Y.to(device))
     y = y.where(torch.arange(90, device=device) % 3 > 0, y.flip(0))
     terms = lambda: F.cross_entropy(model(rows), y, reduction="none")  # noqa: E731

@@ -21,8 +21,7 @@ Params = Tensor | dict[str, Tensor]
 _UNMAPPABLE = (
     "The function cannot be mapped over the problems: {}\nIt must not read a tensor's value, as "
     ".item(), float() and an `if` do, select by a mask, call NumPy or draw random numbers. Use "
-    "torch.where for a branch, weights of zero for a mask, and pass random numbers as data. "
-    "Give torch.distributions validate_args=False."
+    "torch.where for a branch, weights of zero for a mask, and pass random numbers as data."
 )
 
 
