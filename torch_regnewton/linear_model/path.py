@@ -47,7 +47,8 @@ class LogisticFit:
 
     def __post_init__(self) -> None:
         if self.converged is None:
-            vars(self)["converged"] = torch.tensor(self.report.converged, device=self.bias.device)
+            flag = torch.tensor(self.report.converged, device=self.bias.device)
+            self.__dict__.update(converged=flag)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Format 2 has no `converged`."""
