@@ -72,12 +72,17 @@ def embed(sources, name, size, device):
     return torch.cat(features).float().numpy()
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def encoder_parser(description):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--images", type=Path, help="a subfolder a class; by default, digits")
     parser.add_argument("--model", default="facebook/dinov2-small", help="a name or a folder")
     parser.add_argument("--size", type=int, help="pixels a side: 224, or 56 for the digits")
     parser.add_argument("--device", default="cpu")
+    return parser
+
+
+def main():
+    parser = encoder_parser(__doc__)
     parser.add_argument("--logdir", default="runs", help="where the TensorBoard run goes")
     arguments = parser.parse_args()
     sources, labels = files_in(arguments.images) if arguments.images else digits()

@@ -1,13 +1,11 @@
 """Few-shot accuracy of a pretrained encoder, with all episodes fitted in one call."""
 
-import argparse
 import time
-from pathlib import Path
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from encoder_probe import digits, embed, files_in
+from encoder_probe import digits, embed, encoder_parser, files_in
 
 from torch_regnewton.linear_model import logistic_path
 
@@ -28,11 +26,7 @@ def draw(labels, episodes, ways, count):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--images", type=Path, help="a subfolder a class; by default, digits")
-    parser.add_argument("--model", default="facebook/dinov2-small", help="a name or a folder")
-    parser.add_argument("--size", type=int, help="pixels a side: 224, or 56 for the digits")
-    parser.add_argument("--device", default="cpu")
+    parser = encoder_parser(__doc__)
     parser.add_argument("--ways", type=int, default=5, help="classes in an episode")
     parser.add_argument("--shots", type=int, default=5, help="training images for each")
     parser.add_argument("--episodes", type=int, default=600)
