@@ -167,11 +167,8 @@ def bold(trial: Trial) -> tuple[bool, float]:
     agreement = trial.change / trial.quadratic_change
     if not agreement >= _BOLD_DECREASE:
         return False, trial.H * 4 ** max(1, trial.attempt // 3)
-    miss = math.inf if trial.attempt else abs(1 - agreement)
-    return True, trial.H / next(
-        (fall for limit, fall in _BOLD_RELIEF.items() if miss < limit),
-        4,
-    )
+    falls = (fall for limit, fall in _BOLD_RELIEF.items() if abs(1 - agreement) < limit)
+    return True, trial.H / (2 if trial.attempt else next(falls, 4))
 
 
 def refines(search: Search) -> bool:

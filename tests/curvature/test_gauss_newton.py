@@ -71,7 +71,7 @@ def test_rows_that_interact_are_not_given_the_quick_jacobian():
     torch.testing.assert_close(curvature.dense(flat(model)), explicit_matrix(model, loss))
 
 
-@pytest.mark.parametrize("loss", [lambda z: z.abs().mean(), lambda z: z.square().mean().sqrt()])
+@pytest.mark.parametrize("loss", [lambda z: z.abs().mean(), lambda z: z.exp().mean().sqrt()])
 @pytest.mark.parametrize("low_memory", [False, True])
 def test_a_loss_that_cannot_be_split_is_refused(method, loss, low_memory):
     model = network()
@@ -107,7 +107,7 @@ def test_classification_converges(method):
 
 
 def test_kronecker_metric_is_exact_for_one_layer_and_saves_products(monkeypatch):
-    monkeypatch.setattr(network_curvature, "_MAX_MATRIX_SIZE", 0)
+    monkeypatch.setattr(network_curvature, "MAX_MATRIX_SIZE", 0)
     inputs = torch.randn(4000, 40, dtype=F64).cumsum(1) + 3
     targets, model = torch.randn(4000, 1, dtype=F64), nn.Linear(40, 1, dtype=F64)
     curvature = curvature_of(

@@ -12,6 +12,7 @@ from torch.func import hessian, jacfwd, vmap
 from torch_regnewton.curvature.gauss_newton import gram
 from torch_regnewton.curvature.gauss_newton.jacobian import Jacobian, Piece, Weight
 from torch_regnewton.curvature.gauss_newton.linearization import Linearization, NotSquares
+from torch_regnewton.curvature.gauss_newton.sampling import merged
 from torch_regnewton.curvature.gauss_newton.subspace import Subspace
 from torch_regnewton.curvature.gauss_newton.system import ParameterSystem, ResidualSystem
 from torch_regnewton.objective.ranks import Ranks
@@ -65,7 +66,30 @@ def transformed(m):
     return [slope(gate * m.net(features / m.k), z)]
 
 
+def derived(weight):
+    """A layer whose matrix is made from parameters, under a derivative."""
+
+    def terms(m):
+        hidden = m.net[:2](z := m.z())
+        u = m.net[3:](hidden @ weight(m, m.net[2].weight).T + m.net[2].bias.tanh())[:, 0]
+        return [slope(u, z)[:, 0] - u, u[:5]]
+
+    return terms
+
+
+def by_einsum(m):
+    hidden = torch.einsum("ni,oi->no", m.net[:2](z := m.z()), m.net[2].weight)
+    return [slope(m.net[3:](hidden), z)]
+
+
 STYLES = {
+    "einsum": by_einsum,
+    "a scaled weight": derived(lambda m, w: m.k * w / 3),
+    "a factorized weight": derived(lambda m, w: m.net[2].bias.exp()[:, None] * w),
+    "a normalized weight": derived(lambda m, w: w / w.norm(dim=1, keepdim=True)),
+    "a masked weight": derived(lambda m, w: w.triu()),
+    "a weight of low rank": derived(lambda m, w: w + m.net[4].weight.T @ m.net[0].weight.T),
+    "a weight that is used twice": derived(lambda m, w: w + m.net[0].weight[:, 0].sin()),
     "one pass, sliced": sliced,
     "a pass for each term": lambda m: [slope(m.net(z := m.z()), z)[:, 0], 30 * m.net(m.points[:7])],
     "weights by point": lambda m: [m.net(m.points) * m.points],
@@ -116,7 +140,7 @@ def test_layers_get_exact_rows_without_a_product_each(style, dtype):
     )
     residuals = torch.cat([r.flatten() for r in terms(parts)])
     assert_matches(model, residuals, objective.layout.parameters, 1e-10 if dtype == F64 else 1e-4)
-    assert objective.hvps == {"coefficients": 2, "a derived coefficient": 1}.get(style, 0)
+    assert objective.hvps == 0
 
 
 @pytest.mark.parametrize(
@@ -130,6 +154,12 @@ def test_layers_get_exact_rows_without_a_product_each(style, dtype):
         lambda a, b: (a - b).norm() ** 2,
         lambda a, b: torch.linalg.norm(a - b, dim=-1).pow(2).sum(),
         lambda a, b: (a - b).abs().square().sum(0).mean() * 2,
+        lambda a, b: (4 * (r := a - b) * r).sum() / 4,
+        lambda a, b: ((r := a - b) * (r / variable(0.5))).sum() / 2 + variable(3.0) ** 2,
+        lambda a, b: torch.complex(*(a - b).unbind(1)).abs().square().sum(),
+        lambda a, b: ((z := torch.complex(*(a - b).unbind(1))) * z.conj()).real.sum(),
+        lambda a, b: torch.linalg.norm(torch.complex(*(a - b).unbind(1))) ** 2,
+        lambda a, b: 2 * F.huber_loss(a, b, delta=99.0, reduction="sum"),
     ],
 )
 def test_ways_to_write_a_square(loss):
@@ -142,17 +172,59 @@ def test_ways_to_write_a_square(loss):
     "loss",
     [
         lambda r: r.abs().mean(),
-        lambda r: r.square().mean().sqrt(),
         lambda r: r.square().mean() - r[:5].square().mean(),
         lambda r: r.norm(p=1) ** 2,
         lambda r: r.square().mean() + r.mean(),
-        lambda r: torch.complex(r, r).abs().square().mean(),
+        lambda r: torch.complex(r, r).square().real.mean(),
+        lambda r: (r * r.detach()).sum(),
     ],
 )
 def test_other_losses_are_not_taken_for_squares(loss):
     m = Parts()
     with pytest.raises(NotSquares):
         linearized(lambda: loss(m.net(m.points)), m.net.parameters())
+
+
+@pytest.mark.parametrize(
+    ("loss", "weights"),
+    [
+        (lambda r: r.square().sum().log(), lambda r: 1 / r.square().sum()),
+        (lambda r: r.square().sum().sqrt(), lambda r: 0.5 / r.norm()),
+        (lambda r: r.norm(dim=1).sum(), lambda r: 0.5 / r.norm(dim=1, keepdim=True)),
+        (lambda r: (r**2 + 0.1).sqrt().sum(), lambda r: 0.5 / (r**2 + 0.1).sqrt()),
+        (lambda r: r.cosh().log().sum(), lambda r: r.tanh() / r / 2),
+        (
+            lambda r: F.huber_loss(r, torch.zeros_like(r), delta=0.3),
+            lambda r: (0.3 / r.abs()).clamp_max(1) / 2 / r.numel(),
+        ),
+        (
+            lambda r: F.smooth_l1_loss(torch.zeros_like(r), r, beta=0.3, reduction="sum"),
+            lambda r: 0.5 / r.abs().clamp_min(0.3),
+        ),
+    ],
+)
+def test_a_function_of_squares_is_reweighted(loss, weights):
+    m = Parts()
+    residuals = lambda: m.net(m.points) - m.points  # noqa: E731
+    model, _ = linearized(lambda: loss(residuals()), m.net.parameters())
+    weighted = residuals() * weights(residuals().detach()).sqrt()
+    assert_matches(model, weighted.flatten(), [*m.net.parameters()])
+    torch.testing.assert_close(model.jacobian.pull(model.residuals), model.point.gradient)
+
+
+@pytest.mark.parametrize(
+    ("loss", "expected"),
+    [
+        (lambda m: sliced(m)[0], True),
+        (lambda m: vmap(jacfwd(m.net))(m.points), True),
+        (lambda m: vmap(torch.func.jacrev(m.net))(m.points), True),
+        (lambda m: m.net(m.points), False),
+    ],
+)
+def test_a_derivative_in_the_loss_is_seen(loss, expected):
+    m = Parts()
+    _, objective = linearized(lambda: loss(m).square().sum(), m.net.parameters())
+    assert objective.traits.differentiates == expected
 
 
 def test_rows_that_all_interact_take_a_product_for_each_column():
@@ -214,10 +286,10 @@ def test_both_spaces_solve_the_damped_problem(case, damping, decay, factored):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(gram, "_STRIP", 4)
         patch.setattr(gram, "factored_cost", lambda *_: 0 if factored else torch.inf)
-        parts, basis = (jacobian, ridge, ridge * x, norm), Subspace(jacobian, len(x), Ranks())
+        parts, basis = (jacobian, ridge, norm), Subspace(jacobian, len(x), Ranks())
         for each in ParameterSystem(*parts, basis, Ranks()), ResidualSystem(*parts, damping):
             each.factor(7.0)  # must leave nothing behind
-            torch.testing.assert_close(each.factor(damping)(residuals), expected)
+            torch.testing.assert_close(each.factor(damping)(residuals, ridge * x), expected)
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -229,8 +301,8 @@ def test_a_reduced_step_is_the_best_along_its_directions(case, count):
     torch.testing.assert_close(Q.T @ Q, torch.eye(3 + count, dtype=F64))
     A = jacobian.written_out() @ Q
     expected = -Q @ torch.linalg.solve(A.T @ A + 0.1 * Q.T @ Q, A.T @ residuals)
-    system = ParameterSystem(jacobian, zero, zero, zero + 1, basis, Ranks())
-    torch.testing.assert_close(system.factor(0.1)(residuals), expected)
+    system = ParameterSystem(jacobian, zero, zero + 1, basis, Ranks())
+    torch.testing.assert_close(system.factor(0.1)(residuals, zero), expected)
 
 
 def test_few_directions_hold_most_of_a_wide_networks_jacobian():
@@ -239,3 +311,16 @@ def test_few_directions_hold_most_of_a_wide_networks_jacobian():
     model, _ = linearized(lambda: net(points).square().sum(), net.parameters())
     kept = Subspace(model.jacobian, 300, Ranks()).gram().trace()
     assert 1 - 1e-8 < kept / model.jacobian.written_out().square().sum() <= 1 + 1e-12
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(jacobians(), st.integers(2, 4), st.integers(1, 6))
+def test_merged_rows_are_signed_sums_in_which_each_row_counts_once(case, factor, least):
+    jacobian = case[0]
+    jacobian.dense[:, 0] = 1  # so that no row is zero
+    rows, sums = jacobian.written_out(), merged(jacobian, factor, least).written_out()
+    if torch.linalg.matrix_rank(rows) == len(rows):
+        signs = torch.linalg.lstsq(rows.T, sums.T, driver="gelsd").solution
+        torch.testing.assert_close(signs.abs().sum(1), torch.ones(len(rows), dtype=F64))
+        torch.testing.assert_close(signs, signs.round())
+    torch.testing.assert_close(rows.T @ torch.linalg.pinv(rows.T) @ sums.T, sums.T)

@@ -13,7 +13,7 @@ from helpers import F64, flat, gradient_norm, saved_run, take_steps, variable
 from problems import equations
 from torch import nn
 
-from torch_regnewton import Box, RegNewton
+from torch_regnewton import Ball, RegNewton
 from torch_regnewton.curvature.gauss_newton import budget, system
 from torch_regnewton.curvature.gauss_newton.linearization import Linearization
 
@@ -93,7 +93,7 @@ def forms(monkeypatch):
 
     def spy(model, damping):
         result = build(model, damping)
-        seen.append(model.form.directions if model.omitted else None)
+        seen.append(model.form.directions if model.is_reduced else None)
         return result
 
     monkeypatch.setattr(Linearization, "system", spy)
@@ -132,7 +132,7 @@ def test_ten_thousand_parameters_and_five_thousand_residuals_fit_the_budget(monk
 
 
 @pytest.mark.parametrize(
-    ("megabytes", "expected"), [(2048, range(768, 769)), (62, range(256, 700)), (40, range(0))]
+    ("megabytes", "expected"), [(2048, range(384, 385)), (55, range(256, 384)), (40, range(0))]
 )
 def test_little_memory_means_fewer_directions_or_none(monkeypatch, forms, megabytes, expected):
     monkeypatch.setattr(budget, "_room", lambda _: megabytes * 2**20)
@@ -154,21 +154,11 @@ def test_a_failed_allocation_hands_over_to_secant_curvature(monkeypatch):
     assert problem.loss().item() == reports[-1].loss < before / 2
 
 
-@pytest.mark.parametrize(
-    ("outer", "options"),
-    [
-        (torch.sqrt, {}),
-        (torch.log, {}),
-        (abs, {}),
-        (None, {"prox": Box(-9, 9)}),
-        (None, {"low_memory": True}),
-    ],
-)
-def test_what_does_not_suit_falls_back_in_silence(outer, options):
+@pytest.mark.parametrize("options", [{"prox": Ball(50.0)}, {"low_memory": True}])
+def test_what_does_not_suit_falls_back_in_silence(options):
     problem = Oscillator()
-    loss = (lambda: outer(problem.loss())) if outer else problem.loss
     before = problem.loss().item()
-    assert share(take_steps(RegNewton(problem.parameters, **options), loss, 4)) == 0
+    assert share(take_steps(RegNewton(problem.parameters, **options), problem.loss, 4)) == 0
     assert problem.loss() < before / 2
 
 

@@ -36,7 +36,7 @@ FIELDS = {
     "min_curvature seconds status converged curvature start_loss rejections",
     "ClosureTraits": "inspected custom_functions differenced why_differenced own_gradient "
     "masked compared frozen_work trained_work operations detaches untapeable kernels "
-    "own_streams runs_off",
+    "own_streams runs_off differentiates",
     "RunHistory": "largest_loss largest_gradient largest_entry least_gradient idle_steps "
     "stalled_at vanished_loss misleading_gap look_is_due",
     "Fingerprint": "x_norm x_sum gradient_norm subgradient_norm loss rates",
@@ -54,7 +54,7 @@ FIELDS = {
     "Forecast": "gradient step_norm origin end loss slope bend retreats corners",
     "BatchesState": "evidence minibatch",
     "BatchEvidence": "gradient jump fallback largest_gradient erratic steady unchanged end "
-    "fallback_loss gain careful step",
+    "fallback_loss gain careful step samples best_sample least_loss",
     "MinibatchState": "averages moments departure foreseen blind",
     "Departure": "keys x loss slope clipping",
     "Averages": "count mean_square grad_norm curvature weight loss calm unit plateau promises",
@@ -67,7 +67,9 @@ FIELDS = {
     "TrendState": "anchor steps",
     "GlmState": "refuted gap steps tuning cause by_autograd",
     "Tuning": "M detail last_gain rate draws whole_axes H",
-    "SquaresState": "ruled_out cost favoured directions crawled H damping scales plan",
+    "SquaresState": (
+        "ruled_out cost favoured directions crawled H damping scales plan relative_damping"
+    ),
     "Plan": "signature sets",
     "SecantState": "H owed unseen least_gradient",
     # The methods.

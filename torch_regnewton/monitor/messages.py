@@ -189,3 +189,10 @@ def not_converged(name: str, report: StepReport, gtol: float | None) -> str:
         f"{name} did not converge after {report.step} steps (grad_norm {report.grad_norm:.3g}"
         f"{target}): {causes[report.status]} {SEE_EXPLAIN}"
     )
+
+
+def inexact_gauss_newton(reason: str) -> str:
+    return (
+        'curvature="gauss-newton" takes Lanczos iterations here, which reach far less than its '
+        f"exact steps. Those are ruled out: {reason}."
+    )

@@ -208,6 +208,7 @@ class Caller:
             "trained_work": mean(work.trained),
             "operations": mean(work.operations),
             "detaches": not self.ranks.all(not work.detaches, like),
+            "differentiates": not self.ranks.all(not work.differentiates, like),
             "kernels": sorted(work.kernels),
         }
         if any(getattr(self.traits, name) != value for name, value in found.items()):

@@ -40,6 +40,16 @@ class Consumer(Protocol):
         """The closure has cleared `.grad`, so the terms so far do not count."""
 
 
+class Collector(list[Tensor]):
+    """A `Consumer` that only keeps the terms."""
+
+    def __call__(self, loss: Tensor, retain: bool, others: Sequence[Tensor] = ()) -> None:
+        self.append(loss)
+
+    def discard(self) -> None:
+        self.clear()
+
+
 class Interceptor(TorchFunctionMode):
     def __init__(self, handlers: Handlers, work: Work | None = None) -> None:
         super().__init__()
@@ -50,7 +60,7 @@ class Interceptor(TorchFunctionMode):
         compute = partial(KERNELS[func], func) if func in KERNELS else func
         result = compute(*args, **kwargs) if handler is None else handler(compute, *args, **kwargs)
         if self._work is not None:
-            self._work.add(func, args, result)
+            self._work.add(func, args, kwargs, result)
         return result
 
 

@@ -2,11 +2,11 @@
 
 import math
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from ..prox import Penalty
 from .backward import Backward, release
 from .call import Call, SideEffects, reduce_call
 from .caller import Caller, Group, Recording
-from .capture import Closure
+from .capture import Closure, Collector
 from .grads import set_grad, signed
 from .layout import Layout
 from .point import LEAST_GRADIENT, Point, Sizes
@@ -27,6 +27,8 @@ from .survey import Survey
 from .tape import LossTape, Tape
 from .traits import TraitsChanged
 from .work import WORK_PER_PARAMETER, product_eps
+
+T = TypeVar("T")
 
 _COSTLY = 1e6
 _LONG, _FEW = 32, 8  # operations for each parameter, and the fewest that count
@@ -108,6 +110,27 @@ class Objective(Caller):
     def evaluate(self, x: Tensor, survey: bool = False) -> Point:
         """Call the closure at x. The result is non-finite also if it raised a numerical error."""
         return self._evaluate(x, self._recorder(survey))
+
+    def value_at(self, x: Tensor, read: Callable[[Sequence[Tensor]], T]) -> tuple[float, T] | None:
+        """F at a feasible x, and what is `read` from the closure's terms, without a backward pass.
+
+        None unless the closure only computes its loss. `evaluate` then deals with the rest.
+        """
+        if not self._only_computes or self._substitute is not None:
+            return None
+        self.move_to(x := self.layout.stored(x))
+        terms = Collector()
+        try:
+            self.repeat(terms)
+            roots = [signed(term, self.maximizes) for term in terms]
+            loss, found = sum(float(root.detach()) for root in roots), read(roots)
+        except Exception:
+            self._only_computes = False
+            return None
+        finally:
+            release(terms)
+        loss += 0.0 if self.decay is None else float((self.decay * x) @ x) / 2
+        return loss + (0.0 if self.penalty is None else self.penalty.value(x)), found
 
     def expect_products(self, always: bool) -> None:
         """At every point from here on, or only at those that `with_graph` is asked for."""

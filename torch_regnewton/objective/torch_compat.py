@@ -123,6 +123,8 @@ class Tap:
         return replaced(self._owner, self._name, self.stand_in)
 
 
+MAKE_DUAL = getattr(torch, "_make_dual", None)
+"""Where a derivative in forward mode begins."""
 USUAL_BACKWARD = torch.autograd.backward
 BACKWARD = Tap(torch.autograd, "backward")
 """`Tensor.backward` goes through it too."""
@@ -323,10 +325,10 @@ def saved_dimensions(node: Any) -> set[int]:
     return {(d + 2**63) % 2**64 - 2**63 for d in (() if whole else saved(node, "dim") or ())}
 
 
-def output_shape(node: Any) -> Sequence[int]:
+def output_shape(node: Any, index: int = 0) -> Sequence[int]:
     if (metadata := _private(node, "_input_metadata", _NO_GRAPH)) is None:
         raise Unreadable(f"torch does not show the shape of {node.name()}")
-    return metadata[0].shape
+    return metadata[index].shape
 
 
 def leaf_of(node: Any) -> Tensor | None:

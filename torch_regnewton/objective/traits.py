@@ -36,6 +36,8 @@ class ClosureTraits:
     """The global random streams that it is known to draw from."""
     runs_off: bool = False
     """The user has been told that it has no finite minimum."""
+    differentiates: bool = False
+    """The loss holds a derivative, as a differential equation's residual does."""
 
 
 class TraitsChanged(Exception):

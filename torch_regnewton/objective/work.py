@@ -11,6 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .torch_compat import MAKE_DUAL
+
 _WEIGHTED = {F.linear, F.conv1d, F.conv2d, F.conv3d}
 _PRODUCTS = {torch.matmul, torch.mm, torch.bmm, Tensor.matmul, Tensor.mm, Tensor.__matmul__}
 _RECURRENT = {torch.lstm, torch.gru}
@@ -47,6 +49,8 @@ class Work:
         """Those that have a graph."""
         self.detaches = False
         """A value that was cut from the graph has gone back into it."""
+        self.differentiates = False
+        """A derivative is taken, and keeps its graph."""
         self._cut: dict[int, weakref.ref[Tensor]] = {}
         self.has_fast_path = False
         """A module ran that picks other kernels when nobody watches."""
@@ -55,8 +59,10 @@ class Work:
         self.is_constant = True
         """Nothing was computed that has a graph, or might have had one."""
 
-    def add(self, func: Any, args: Any, result: Any) -> None:
+    def add(self, func: Any, args: Any, options: Any, result: Any) -> None:
         heavy = func in _HEAVY and len(args) > 1
+        self.differentiates |= func is torch.autograd.grad and bool(options.get("create_graph"))
+        self.differentiates |= func is MAKE_DUAL
         if func in _KERNELS:
             self.kernels.add(_KERNELS[func])
         if not self.detaches:

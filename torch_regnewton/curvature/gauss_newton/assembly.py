@@ -13,15 +13,18 @@ from torch import Tensor
 from ...linalg.memory import is_out_of_memory
 from ...linalg.operator import identity, random_signs
 from ...objective.backward import add_all, vector_jacobian
-from ...objective.torch_compat import quiet_vmap
 from .census import Census
 from .jacobian import Jacobian, Piece, Weight
 from .owners import Reader, RowSet, find_sets
+from .sources import Source, for_each
 from .uses import Broadcast
 
 MOST_COLUMNS = 1200  # that take a product each
 _FEW_COLUMNS, _FEW_ENTRIES = 64, 2**24  # of a J whose rows failed: no budget has allowed for it
 _BATCH_WORK = 1e8  # of the products that run at once, which their memory follows
+
+Sides = tuple[Tensor, Tensor]
+"""Both factors of some rows of J, with shape (residuals, rows of each, width)."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Assembly:
     def __init__(self, census: Census, like: Tensor) -> None:
         self._objective, self._outputs, self._like = census.objective, census.outputs, like
         self._passes, self._others, self.count = census.passes, census.by_product, census.rows
-        self._sizes = census.sizes
+        self._census, self._sizes = census, census.sizes
         self._starts = dict(zip(census.sizes, accumulate([0, *census.sizes.values()])))
 
     def build(self, plan: Plan | None) -> tuple[Jacobian, Tensor, Plan] | None:
@@ -67,18 +70,20 @@ class Assembly:
     @cached_property
     def _signature(self) -> list[Any]:
         return [
-            [list(each.output.scale.shape), *([use.position, len(use)] for use in each.uses)]
+            [list(each.output.scale.shape), *([*u.source.positions, len(u)] for u in each.uses)]
             for each in self._passes
         ]
 
     def _by(self, plan: Plan) -> tuple[Jacobian, Tensor, Plan] | None:
         by_product = sorted(self._others if plan.sets is not None else self._sizes)
-        pieces, order = self._pieces(plan)
-        dense, weights = {}, []
+        pieces, dense, order = self._rows(plan)
+        weights = []
         for at, parts in pieces.items():
             height, width = parts[0].left.shape[2], parts[0].right.shape[2]
             weight = Weight(self._starts[at], (height, width), parts)
-            if min(height, width) == 1:
+            if at in dense:
+                dense[at] += weight.written_out(self.count, self._like)
+            elif min(height, width) == 1:
                 dense[at] = weight.written_out(self.count, self._like)
             else:
                 weights.append(weight)
@@ -91,10 +96,14 @@ class Assembly:
         jacobian = Jacobian(len(self._like), torch.cat(matrices, dim=1), columns, weights)
         return (jacobian, order, plan) if self._agrees(jacobian, order) else None
 
-    def _pieces(self, plan: Plan) -> tuple[dict[int, list[Piece]], Tensor]:
-        numbers = torch.arange(self.count, device=self._like.device)
+    def _rows(self, plan: Plan) -> tuple[dict[int, list[Piece]], dict[int, Tensor], Tensor]:
+        """Each tensor's part of J, in factors or written out or both; and the rows' numbers."""
+        like, numbers = self._like, torch.arange(self.count, device=self._like.device)
         if plan.sets is None:
-            return {}, numbers
+            return {}, {}, numbers
+        dense = {
+            at: like.new_zeros(self.count, self._sizes[at]) for at in sorted(self._census.chained)
+        }
         pieces, order, first = defaultdict(list), [], 0
         for passes, sets, own in zip(self._passes, plan.sets, self._split(numbers)):
             for span, tables in sets:
@@ -103,12 +112,33 @@ class Assembly:
                 slopes = passes.slopes(slice(*span)) if tables else []
                 for use, slope, table in zip(passes.uses, slopes, tables):
                     if slope is not None and table is not None and table.numel():
-                        sides[use.position].append(_owned_sides(use, slope, table))
-                for at, pairs in sides.items():
-                    left, right = (torch.cat(side, dim=1).to(self._like) for side in zip(*pairs))
-                    pieces[at].append(Piece(first, left, right))
+                        sides[use.source].append(_owned_sides(use, slope, table))
+                rest = {at: matrix[first:] for at, matrix in dense.items()}
+                for at, pairs in self._by_parameter(sides, rest).items():
+                    pieces[at].append(Piece(first, *_joined(pairs)))
                 first += len(order[-1])
-        return pieces, torch.cat(order)
+        return pieces, dense, torch.cat(order)
+
+    def _by_parameter(
+        self, sides: dict[Source, list[Sides]], dense: dict[int, Tensor]
+    ) -> dict[int, list[Sides]]:
+        """The chain rule. What it cannot keep in factors, it adds to `dense`."""
+        census = self._census
+        factors: dict[int, list[Sides]] = defaultdict(list)
+        for source, pairs in sides.items():
+            if source.edge is None:
+                factors[source.positions[0]] += pairs
+                continue
+            written = []
+            for at in census.by_rows(source):
+                if scaling := census.scalings[source, at]:
+                    factors[at] += [scaling(*pair) for pair in pairs]
+                else:
+                    written.append(at)
+            if written:
+                parameters = [self._objective.trainable[at] for at in written]
+                source.add_rows(*_joined(pairs), parameters, [dense[at] for at in written])
+        return factors
 
     def _columns(self, positions: list[int]) -> Tensor:
         """Jᵀu is linear in u, so differentiating it by u gives columns without forward mode."""
@@ -121,20 +151,16 @@ class Assembly:
             holders = [o.scale.new_zeros(o.scale.numel()).requires_grad_() for o in self._outputs]
             pulled = self._pull(holders, parameters, graph=True)
 
-        def column(unit: Tensor) -> Tensor:
+        def column(unit: Tensor) -> tuple[Tensor]:
             directions = [part.view_as(p).to(p) for part, p in zip(unit.split(sizes), parameters)]
             found = zip(vector_jacobian(pulled, holders, directions), holders)
-            return torch.cat([torch.zeros_like(u) if part is None else part for part, u in found])
+            return (
+                torch.cat([torch.zeros_like(u) if part is None else part for part, u in found]),
+            )
 
         units, batch = identity(sum(sizes), like), int(_BATCH_WORK // (objective.work or 1))
         objective.hvps += len(units)
-        if min(batch, len(units)) > 1:
-            try:
-                with quiet_vmap():
-                    return torch.func.vmap(column, chunk_size=batch)(units).mT.to(like)
-            except RuntimeError:  # some backward formulas cannot be batched
-                pass
-        return torch.stack([column(unit) for unit in units], dim=1).to(like)
+        return for_each(column, units, max(1, batch))[0].mT.to(like)
 
     def _agrees(self, jacobian: Jacobian, order: Tensor) -> bool:
         """With autograd, on one random product, and in every tensor that is more than rounding."""
@@ -155,9 +181,13 @@ class Assembly:
         return vector.split([output.scale.numel() for output in self._outputs])
 
 
-def _owned_sides(use: Reader, slope: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
-    """Both factors, with shape (residuals, rows of each, width)."""
+def _joined(pairs: list[Sides]) -> Sides:
+    lefts, rights = zip(*pairs)
+    left, right = torch.cat(lefts, dim=1), torch.cat(rights, dim=1)
+    return left, right.to(left)
 
+
+def _owned_sides(use: Reader, slope: Tensor, table: Tensor) -> Sides:
     def owned(rows: Tensor) -> Tensor:
         return rows.index_select(0, table.clamp_min(0).flatten()).unflatten(0, table.shape)
 

@@ -10,8 +10,11 @@ from ...objective.objective import Objective
 from ...objective.work import LAUNCH, PER_ENTRY
 from .gram import factored_cost
 from .owners import MOST_SETS, Passes
+from .sources import Source
 from .squares import Output
 from .uses import Use, Uses
+
+_CHAIN_OPERATIONS = 4  # on each entry
 
 
 class Census:
@@ -24,15 +27,32 @@ class Census:
         """Positions of the tensors that need a product for each column."""
         for output, uses in zip(outputs, found):  # as in k/4, too few rows to go round
             fewest = output.scale.numel() / MOST_SETS
-            self.by_product |= {use.position for use in uses.excluding(set()) if len(use) < fewest}
+            scarce = (use.source for use in uses.excluding(set()) if len(use) < fewest)
+            self.by_product |= {at for source in scarce for at in source.positions}
         self.passes = [
             Passes(o, uses.excluding(self.by_product)) for o, uses in zip(outputs, found)
         ]
-        ways = {(use.position, use.forward) for uses in found for use in uses.matrices}
-        # One matrix that is used both ways may be a tied autoencoder's.
-        both_ways = len(ways) - len({position for position, _ in ways})
-        self.has_derivatives = both_ways > 1 or any(uses.has_derivatives for uses in found)
-        """Of a network, as a differential equation's residual has."""
+        derived = {u.source for each in self.passes for u in each.uses if u.source.edge is not None}
+        self.scalings = {
+            (source, at): source.scaling(objective.trainable[at])
+            for source in derived
+            for at in self.by_rows(source)
+        }
+        self.chained = {at for (_, at), scaling in self.scalings.items() if scaling is None}
+        """Positions of those whose rows of J are written out, to pass through the chain rule."""
+
+    def by_rows(self, source: Source) -> list[int]:
+        return [at for at in source.positions if at not in self.by_product]
+
+    @property
+    def chain_work(self) -> float:
+        """Of all rows that are written out."""
+        return _CHAIN_OPERATIONS * sum(
+            each.output.scale.numel() * source.shape.numel()
+            for each in self.passes
+            for source in {use.source for use in each.uses}
+            if self.chained.intersection(source.positions)
+        )
 
     @property
     def product_columns(self) -> int:
@@ -44,9 +64,9 @@ class Census:
 
     @property
     def entries(self) -> float:
-        """About as many as J or a graph holds, whichever is more."""
+        """About as many as J or a graph holds, whichever is more. No graph holds dense columns."""
         widths = (sum(shape) * depth for shape, depth in self._factored)
-        return max(self.rows * (self.dense_columns + sum(widths)), self.objective.work / 3)
+        return max(self.rows * (self.dense_columns / 2 + sum(widths)), self.objective.work / 3)
 
     @property
     def kernel_cost(self) -> float:
@@ -58,7 +78,7 @@ class Census:
     def work(self) -> float:
         """Of a closure call. The count of its operations misses the derivatives that it takes."""
         uses = {u.output: u for each in self.passes for u in each.uses if isinstance(u, Use)}
-        layers = [(len(use), self.objective.trainable[use.position].shape) for use in uses.values()]
+        layers = [(len(use), use.source.shape[-2:]) for use in uses.values()]
         each = (4 * LAUNCH + rows * (s.numel() / PER_ENTRY + 2 * sum(s)) for rows, s in layers)
         return max(self.objective.work, 3 * sum(each), LAUNCH)
 
@@ -68,7 +88,8 @@ class Census:
         products: Counter[int] = Counter()
         for passes in self.passes:
             for use in passes.uses:
-                if isinstance(use, Use):
-                    products[use.position] += max(len(use), passes.output.scale.numel())
+                for at in self.by_rows(use.source) if isinstance(use, Use) else ():
+                    if at not in self.chained:
+                        products[at] += max(len(use), passes.output.scale.numel())
         found = ((self.objective.trainable[at].shape, n / self.rows) for at, n in products.items())
         return [(shape, depth) for shape, depth in found if min(shape) > 1]

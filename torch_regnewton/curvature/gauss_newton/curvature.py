@@ -18,7 +18,7 @@ from .kronecker import kronecker_metric
 from .matrix import gauss_newton_matrix
 from .split import Split
 
-_MAX_MATRIX_SIZE = 1200  # an eigenproblem of this size takes some tenths of a second
+MAX_MATRIX_SIZE = 1200  # an eigenproblem of this size takes some tenths of a second
 
 
 class GaussNewtonCurvature(HessianCurvature):
@@ -81,7 +81,7 @@ class GaussNewtonCurvature(HessianCurvature):
     @cached_property
     def _matrix(self) -> Tensor | None:
         objective, x = self.objective, self.point.x
-        if len(x) > _MAX_MATRIX_SIZE or not self._has_graph:
+        if len(x) > MAX_MATRIX_SIZE or not self._has_graph:
             return None
         objective.move_to(x)
         matrix = gauss_newton_matrix(self._split, objective, x)

@@ -9,7 +9,10 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Piece:
-    """Some rows in a row, for one weight matrix: row i is left[i]ᵀ·right[i]."""
+    """Some rows in a row, for one weight matrix: row i is left[i]ᵀ·right[i].
+
+    The factors stay in the closure's dtype, whose rounding they have anyway.
+    """
 
     first: int
     left: Tensor
@@ -18,6 +21,9 @@ class Piece:
     @property
     def rows(self) -> slice:
         return slice(self.first, self.first + len(self.left))
+
+    def to(self, like: Tensor) -> "Piece":
+        return Piece(self.first, self.left.to(like), self.right.to(like))
 
     def within(self, rows: slice) -> "Piece":
         """Numbered from the start of `rows`. It may be empty."""
@@ -49,7 +55,11 @@ class Weight:
         whole = sum(len(piece.left) for piece in self.pieces) == count
         rows = (like.new_empty if whole else like.new_zeros)(count, height, self.shape[1])
         for piece in self.pieces:
-            torch.bmm(piece.left[..., lines].mT, piece.right, out=rows[piece.rows])
+            left, target = piece.left[..., lines].mT, rows[piece.rows]
+            if (left.dtype, left.device) == (like.dtype, like.device):
+                torch.bmm(left, piece.right, out=target)
+            else:
+                target.copy_(left @ piece.right)
         return rows.flatten(1)
 
 
@@ -66,18 +76,25 @@ class Jacobian:
     def __len__(self) -> int:
         return len(self.dense)
 
+    def widened(self) -> "Jacobian":
+        """With all factors in the flat vector's dtype."""
+        weights = [replace(w, pieces=[p.to(self.dense) for p in w.pieces]) for w in self.weights]
+        return replace(self, weights=weights)
+
     def times(self, v: Tensor) -> Tensor:
         result = self.dense @ v[self.columns]
         for matrix, piece in self._pieces(v):
-            result[piece.rows] += (piece.right @ matrix.mT).mul_(piece.left).sum((1, 2))
+            result[piece.rows] += (
+                (piece.right @ matrix.to(piece.right).mT).mul_(piece.left).sum((1, 2)).to(v)
+            )
         return result
 
     def pull(self, w: Tensor) -> Tensor:
         """Jᵀw."""
         result = w.new_zeros(self.size).index_copy_(0, self.columns, w @ self.dense)
         for matrix, piece in self._pieces(result):
-            left = piece.left * w[piece.rows, None, None]
-            matrix.addmm_(left.flatten(0, 1).mT, piece.right.flatten(0, 1))
+            left = piece.left * w[piece.rows, None, None].to(piece.left)
+            matrix += (left.flatten(0, 1).mT @ piece.right.flatten(0, 1)).to(w)
         return result
 
     def written_out(self) -> Tensor:

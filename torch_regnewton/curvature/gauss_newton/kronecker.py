@@ -42,6 +42,7 @@ def kronecker_metric(split: Split, objective: Objective) -> Metric | None:
     """None if there is no weight matrix. Other tensors get one number each."""
     layout, ranks, used = objective.layout, objective.ranks, objective.used
     uses = Uses([output.node for output in split.outputs], split.parameters).matrices
+    uses = [use for use in uses if use.source.edge is None]
     # Pulled back, random signs times √diag(D) have about the covariance JᵀDJ.
     signs = [random_signs(tuple(s.shape), s, seed=i) for i, s in enumerate(split.slopes)]
     bends = split.bend(signs)
@@ -53,7 +54,9 @@ def kronecker_metric(split: Split, objective: Objective) -> Metric | None:
     blocks = []
     for position in used:
         own = [
-            (use, s) for use, s in zip(uses, pulled) if use.position == position and s is not None
+            (use, s)
+            for use, s in zip(uses, pulled)
+            if position in use.source.positions and s is not None
         ]
         if ranks.all(bool(own), levels):
             blocks.append(_block(own, used, ranks, levels.dtype))
@@ -100,7 +103,7 @@ def _block(
     values = ranks.mean(
         _rotated(left, left_axes).square().mT @ _rotated(right, right_axes).square()
     )
-    weight = used.index(uses[0][0].position)
+    weight = used.index(uses[0][0].source.positions[0])
     return _Block(weight, None if bias is None else used.index(bias), left_axes, right_axes, values)
 
 

@@ -1,14 +1,15 @@
 """A sum of squares at one point, with its residuals taken as linear in the step."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from ...linalg.memory import raise_if_out_of_memory
-from ...objective.graph import kind
 from ...objective.objective import Objective
 from ...objective.point import Point
 from ..hessian import Unsupported
@@ -16,7 +17,8 @@ from ..scales import within_reach
 from .assembly import MOST_COLUMNS, Assembly, Plan
 from .budget import Form, choose_form
 from .census import Census
-from .graph import convex_terms, is_square, no_square
+from .corners import Corners
+from .graph import Term, Terms
 from .squares import Squares
 from .subspace import Subspace
 from .system import ParameterSystem, ResidualSystem, System
@@ -24,18 +26,26 @@ from .system import ParameterSystem, ResidualSystem, System
 _ROUNDINGS = 1000  # that a long sum may amount to
 _FORGETTING = 0.5  # of a column's largest norm, for each iteration
 
+Solve = Callable[[Tensor, Tensor | None], Tensor]
+"""From the residuals after some step, or after none, to the damped step that best cancels them."""
+
 
 class NotSquares(Exception):
     """On all ranks. It says why the loss cannot be linearized."""
 
 
-def require_squares(objective: Objective, point: Point) -> None:
-    """A quick look, for which a graph that has been used up will do."""
+def read_squares(objective: Objective, point: Point) -> list[Term]:
+    """A quick look, for which a graph that has been used up will do. It may raise `NotSquares`."""
     with _on_all_ranks(objective, point):
-        for loss in point.backward.roots:
-            for top, _ in convex_terms(loss):
-                if not is_square(top.node):
-                    raise Unsupported(no_square(kind(top.node)))
+        reader = Terms(objective.trainable)
+        return [term for loss in point.backward.roots for term in reader.squares(loss)]
+
+
+def has_squares(objective: Objective, point: Point) -> bool:
+    try:
+        return bool(read_squares(objective, point))
+    except NotSquares:
+        return False
 
 
 @contextmanager
@@ -57,8 +67,8 @@ def _too_large(census: Census) -> str:
     largest = max(census.by_product, key=census.sizes.__getitem__)
     return (
         f"{census.product_columns:,} entries would each need a backward pass, most of them in "
-        f"{census.objective.described(largest)}. Use each large weight as it is, in nn.Linear or "
-        "a matrix product"
+        f"{census.objective.described(largest)}. Use each large weight in nn.Linear or another "
+        "product of two matrices"
     )
 
 
@@ -68,8 +78,7 @@ class Linearization:
     def __init__(self, objective: Objective, point: Point, directions: float) -> None:
         """Steps are exact if that costs little more than so many `directions` for the layers."""
         self._objective, self.point = objective, objective.with_residuals(point)
-        self.omitted = 0.0
-        """The squared norm of the columns of J that the system leaves out."""
+        self._basis: Subspace | None = None
         ranks, x = objective.ranks, point.x
         objective.move_to(x)
         with _on_all_ranks(objective, point):
@@ -80,10 +89,9 @@ class Linearization:
             if not (form := choose_form(self._census, x, directions, ranks.group is not None)):
                 raise Unsupported(_too_large(self._census))
         self.form: Form = form
-        self.has_derivatives = ranks.all(self._census.has_derivatives, x)
         if ranks.group is not None:
             fewest = int(-ranks.largest(-(form.directions or 0), x))
-            self.form = Form(fewest, ranks.largest(form.cost, x))
+            self.form = replace(form, directions=fewest, cost=ranks.largest(form.cost, x))
 
     def differentiate(self, plan: Plan | None, scales: Tensor | None) -> bool:
         """Build J and B, from what earlier points left of `plan` and `scales`. It may fail."""
@@ -91,18 +99,20 @@ class Linearization:
         built = Assembly(self._census, x).build(plan)
         if not ranks.all(built is not None, x) or built is None:
             return False
-        self.jacobian, self._order, self.plan = built
+        jacobian, self._order, self.plan = built
+        # In residual space a step is a sum of rows that nearly cancel.
+        self.jacobian = jacobian.widened() if self.form.directions is None else jacobian
         places = [*self.jacobian.columns.tolist(), *(w.start for w in self.jacobian.weights)]
         if not (ranks.agree(places, x) and places):
             return False
         sets = self.plan.sets
         further = len(x) if sets is None else sum(map(len, sets)) - len(sets)  # backward passes
-        self.form = Form(self.form.directions, self.form.cost + ranks.largest(further, x))
+        self.form = replace(self.form, cost=self.form.cost + ranks.largest(further, x))
         self.residuals = torch.cat(self._squares.values).to(x)[self._order]
         self.scales = sizes = self._column_sizes(scales)
-        self._norm = torch.ones_like(x)
+        self.norm = torch.ones_like(x)
         if sizes is not None:
-            self._norm = within_reach(sizes.where(sizes > 0, sizes.max()), self.point)
+            self.norm = within_reach(sizes.where(sizes > 0, sizes.max()), self.point)
         return True
 
     @property
@@ -114,17 +124,22 @@ class Linearization:
         return bool(((self.scales > 0) & (self.scales < limit)).any())
 
     def hold_back(self, entries: Tensor) -> None:
-        self._norm = self._norm.where(~entries, self._norm.max())
+        self.norm = self.norm.where(~entries, self.norm.max())
 
     def length(self, step: Tensor) -> float:
-        return float((step * self._norm) @ step) ** 0.5
+        return float((step * self.norm) @ step) ** 0.5
 
     def dual_norm(self, gradient: Tensor) -> float:
-        return self.length(gradient / self._norm)
+        return self.length(gradient / self.norm)
 
     @cached_property
     def grad_norm(self) -> float:
-        return self.dual_norm(self.point.gradient)
+        return self.dual_norm(self.point.subgradient)
+
+    @cached_property
+    def level(self) -> float:
+        """½‖ρ‖², which is the loss but for constants, ridges and outer functions."""
+        return float(self._objective.ranks.mean(self.residuals @ self.residuals)) / 2
 
     def times(self, v: Tensor) -> Tensor:
         """JᵀJv, with the ridge."""
@@ -138,43 +153,88 @@ class Linearization:
         return max(least, self.length(self.point.x))
 
     def system(self, damping: float) -> System:
-        parts = self.jacobian, *self._ridge, self._norm
+        parts = self.jacobian, self._ridge[0], self.norm
         if self.form.directions is None:
             return ResidualSystem(*parts, damping)
-        basis = Subspace(self.jacobian, self.form.directions, self._objective.ranks)
-        self.omitted = basis.omitted
-        return ParameterSystem(*parts, basis, self._objective.ranks)
+        ranks = self._objective.ranks
+        self._basis = Subspace(self.jacobian, self.form.directions, ranks)
+        return ParameterSystem(*parts, self._basis, ranks, self.form.merge)
+
+    @cached_property
+    def is_reduced(self) -> bool:
+        """The system leaves out directions."""
+        directions, x = self.form.directions, self.point.x
+        return directions is not None and directions < len(x) - self._census.dense_columns
+
+    @cached_property
+    def is_exact(self) -> bool:
+        is_exact = not self.is_reduced and self.form.merge == 1
+        return self._objective.ranks.all(is_exact, self.point.x)
+
+    def shortfall(self, step: Tensor, damping: float) -> float:
+        """How much more the exact system might promise than this step of ours, as a multiple.
+
+        Beyond the subspace, the damping alone bounds what the model's slope can give. Within it,
+        merged rows show in a slope along the step.
+        """
+        if self._basis is None or self.is_exact:
+            return 0.0
+        basis, gradient = self._basis, self.point.subgradient
+        slope = gradient + self.times(step) + damping * self.norm * step
+        beyond = slope - basis.vector(basis.coordinates(slope))
+        gain = -float(gradient @ step) or math.inf
+        return (self.dual_norm(beyond) ** 2 / damping + 2 * max(0.0, float(slope @ step))) / gain
+
+    def solver(self, system: System, damping: float) -> Solve | None:
+        """None if rounding error outweighs this damping."""
+        if (inverse := system.factor(damping)) is None:
+            return None
+        (diagonal, slope), point, penalty = self._ridge, self.point, self._objective.penalty
+        stiffness, slope = (
+            diagonal + damping * self.norm,
+            slope + (point.subgradient - point.gradient),
+        )
+        corners = penalty and Corners(
+            partial(inverse, torch.zeros_like(self.residuals)), penalty, point
+        )
+
+        def solve(residuals: Tensor, after: Tensor | None) -> Tensor:
+            if after is None:
+                step = inverse(residuals, slope)
+            else:
+                step = after + inverse(residuals, slope + stiffness * after)
+            return corners.stopping(step) if corners else step
+
+        return solve
 
     def forecast(self, step: Tensor) -> tuple[Tensor, float]:
         """Js, and the change of the loss."""
         (diagonal, slope), response = self._ridge, self.jacobian.times(step)
         change = self._objective.ranks.mean(response @ (self.residuals + response / 2))
+        if (penalty := self._objective.penalty) is not None:
+            change += penalty.value(self.point.x + step) - penalty.value(self.point.x)
         return response, float(change + step @ (slope + diagonal * step / 2))
 
-    def residuals_at(self, other: Point) -> Tensor | None:
-        """None if the loss has other terms there."""
-        squares = self._squares_at(other)
-        same = squares is not None and squares.sizes == self._squares.sizes
-        if not self._objective.ranks.all(same, other.x) or squares is None:
+    def residuals_of(self, losses: Sequence[Tensor]) -> Tensor | None:
+        """From the closure's terms at another point. None if they have other squares."""
+        try:
+            values = self._squares.values_of(losses)
+        except RuntimeError:
+            values = None
+        if not self._objective.ranks.all(values is not None, self.point.x) or values is None:
             return None
-        return torch.cat(squares.values).to(other.x)[self._order]
+        return torch.cat(values).to(self.point.x)[self._order]
 
     def _column_sizes(self, earlier: Tensor | None) -> Tensor | None:
         """B's diagonal (after Moré 1978). None for a network, which does best with B = I."""
         jacobian = self.jacobian
-        if jacobian.weights or self.has_derivatives:
+        if jacobian.weights or self._objective.traits.differentiates:
             return None
         squares = self._objective.ranks.mean(jacobian.dense.square().sum(0))
         sizes = self._ridge[0].index_add(0, jacobian.columns, squares)
         if earlier is None or earlier.shape != sizes.shape:
             return sizes
         return sizes.maximum(_FORGETTING * earlier)
-
-    def _squares_at(self, point: Point) -> Squares | None:
-        try:
-            return Squares(point.backward.roots, self._objective.trainable)
-        except RuntimeError:
-            return None
 
     @cached_property
     def _ridge(self) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...objective.backward import Tensors, vector_jacobian
-from .graph import convex_terms, is_square
+from .graph import Terms
 
 
 class Split:
@@ -21,17 +21,16 @@ class Split:
         self.is_least_squares = True
         self._terms: list[slice] = []
         for loss in losses:
-            terms = convex_terms(loss)
-            weights = (
-                torch.autograd.grad(loss, [top for top, _ in terms], retain_graph=True)
-                if terms
-                else ()
-            )
-            for (top, inputs), weight in zip(terms, weights):
-                self._terms.append(slice(len(self.outputs), len(self.outputs) + len(inputs)))
-                self.is_least_squares &= is_square(top.node)
-                self.outputs += inputs
-                self.slopes += torch.autograd.grad([top], inputs, [weight], create_graph=True)
+            terms = Terms(parameters).convex(loss)
+            tops = [term.top for term in terms]
+            weights = torch.autograd.grad(loss, tops, retain_graph=True) if terms else ()
+            for term, weight in zip(terms, weights):
+                self._terms.append(slice(len(self.outputs), len(self.outputs) + len(term.inputs)))
+                self.is_least_squares &= term.is_square
+                self.outputs += term.inputs
+                self.slopes += torch.autograd.grad(
+                    [term.top], term.inputs, [weight], create_graph=True
+                )
 
     def times(self, directions: Sequence[Tensor]) -> Tensors:
         """JᵀDJv."""

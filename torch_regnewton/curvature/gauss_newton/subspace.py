@@ -4,7 +4,7 @@ A layer's inputs and slopes each lie close to a few principal axes. The products
 axes are orthonormal directions for its matrix, and few of them carry almost all of J.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,8 +13,10 @@ from ...linalg.axes import principal_axes
 from ...objective.ranks import Ranks
 from .gram import CHUNK, add_gram, spans
 from .jacobian import Jacobian, Piece, Weight
+from .sampling import merged, sampled
 
 _LEAST_CHUNK = 256  # rows, so that adding to the Gram matrix costs less than the product
+_ROWS_FOR_AXES = 768
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class _Directions:
         weight, count = self.weight.within(rows), rows.stop - rows.start
         if self.axes is None or self.chosen is None:
             return weight.written_out(count, like)
-        return _rotated(weight, *self.axes).written_out(count, like).index_select(1, self.chosen)
+        rows_of_J = _rotated(weight, *self.axes).written_out(count, self.weight.pieces[0].left)
+        return rows_of_J.index_select(1, self.chosen).to(like)
 
     def coordinates(self, vector: Tensor) -> Tensor:
         matrix = self.weight.of(vector)
@@ -54,22 +57,22 @@ class Subspace:
     def __init__(self, jacobian: Jacobian, most: int, ranks: Ranks) -> None:
         self._jacobian, self._ranks = jacobian, ranks
         weights = jacobian.weights
-        self.omitted = 0.0
-        """About the squared norm of J along all other directions."""
-        if sum(weight.size for weight in weights) <= most:
-            self._parts = [_Directions(weight) for weight in weights]
-        else:
-            self._parts, self.omitted = _strongest(weights, most, ranks)
+        is_whole = sum(weight.size for weight in weights) <= most
+        self._parts = (
+            [*map(_Directions, weights)] if is_whole else _strongest(jacobian, most, ranks)
+        )
         self._sizes = [len(jacobian.columns), *map(len, self._parts)]
 
-    def gram(self) -> Tensor:
-        """The lower triangle of QᵀJᵀJQ, averaged over ranks."""
-        dense, size = self._jacobian.dense, sum(self._sizes)
+    def gram(self, merge: int = 1) -> Tensor:
+        """The lower triangle of QᵀJᵀJQ, averaged over ranks; from sums of `merge` rows each."""
+        jacobian, size = self._jacobian, sum(self._sizes)
+        jacobian = merged(jacobian, merge, size) if merge > 1 else jacobian
+        weights = {weight.start: weight for weight in jacobian.weights}
+        parts = [replace(part, weight=weights[part.weight.start]) for part in self._parts]
+        dense = jacobian.dense
         gram = dense.new_zeros(size, size)
         for rows in spans(len(dense), max(_LEAST_CHUNK, CHUNK // size)):
-            chunk = torch.cat(
-                [dense[rows], *(part.columns(rows, dense) for part in self._parts)], 1
-            )
+            chunk = torch.cat([dense[rows], *(part.columns(rows, dense) for part in parts)], 1)
             add_gram(gram, chunk.mT)
         return self._ranks.mean(gram)
 
@@ -96,9 +99,11 @@ class Subspace:
         return vector
 
 
-def _strongest(weights: list[Weight], count: int, ranks: Ranks) -> tuple[list[_Directions], float]:
-    axes = [_axes_of_sides(weight, ranks) for weight in weights]
-    strengths = [ranks.mean(_strengths(weight, *pair)) for weight, pair in zip(weights, axes)]
+def _strongest(jacobian: Jacobian, count: int, ranks: Ranks) -> list[_Directions]:
+    weights = jacobian.weights
+    samples = [sampled(weight, _ROWS_FOR_AXES, jacobian.dense) for weight in weights]
+    axes = [_axes_of_sides(sample, ranks) for sample in samples]
+    strengths = [ranks.mean(_strengths(sample, *pair)) for sample, pair in zip(samples, axes)]
     everything = torch.cat([strength.flatten() for strength in strengths])
     kept = torch.zeros_like(everything, dtype=torch.bool)
     kept[everything.topk(count, sorted=False).indices] = True
@@ -109,7 +114,7 @@ def _strongest(weights: list[Weight], count: int, ranks: Ranks) -> tuple[list[_D
             rows, columns = own.any(1), own.any(0)
             chosen = own[rows][:, columns].flatten().nonzero()[:, 0]
             parts.append(_Directions(weight, (left[:, rows], right[:, columns]), chosen))
-    return parts, float(everything[~kept].sum())
+    return parts
 
 
 def _axes_of_sides(weight: Weight, ranks: Ranks) -> tuple[Tensor, Tensor]:
@@ -134,5 +139,7 @@ def _strengths(weight: Weight, left: Tensor, right: Tensor) -> Tensor:
 
 
 def _rotated(weight: Weight, left: Tensor, right: Tensor) -> Weight:
-    pieces = [Piece(piece.first, piece.left @ left, piece.right @ right) for piece in weight.pieces]
+    pieces = [
+        Piece(p.first, p.left @ left.to(p.left), p.right @ right.to(p.right)) for p in weight.pieces
+    ]
     return Weight(weight.start, (left.shape[1], right.shape[1]), pieces)

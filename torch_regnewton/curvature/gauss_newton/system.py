@@ -11,15 +11,15 @@ from .gram import row_gram
 from .jacobian import Jacobian
 from .subspace import Subspace
 
-Solve = Callable[[Tensor], Tensor]
-"""ρ ↦ argmin ½‖ρ + Js‖² + hᵀs + ½sᵀ(D + λB)s, where h and D are the ridge's slope and diagonal."""
+Inverse = Callable[[Tensor, Tensor], Tensor]
+"""(ρ, h) ↦ argmin ½‖ρ + Js‖² + hᵀs + ½sᵀ(D + λB)s, where D is the ridge's diagonal."""
 
 
 class System(Protocol):
     largest: float
     """Of the Gram matrix's diagonal entries, relative to B."""
 
-    def factor(self, damping: float) -> Solve | None:
+    def factor(self, damping: float) -> Inverse | None:
         """None if rounding error outweighs this damping."""
 
 
@@ -28,24 +28,24 @@ class ParameterSystem:
         self,
         jacobian: Jacobian,
         ridge: Tensor,
-        slope: Tensor,
         norm: Tensor,
         basis: Subspace,
         ranks: Ranks,
+        merge: int = 1,
     ) -> None:
-        """`norm` is B's diagonal."""
-        self._jacobian, self._slope, self._basis, self._ranks = jacobian, slope, basis, ranks
-        self._gram, self._norm = basis.gram(), basis.diagonal(norm)
+        """`norm` is B's diagonal, and `merge` is as for `Subspace.gram`."""
+        self._jacobian, self._basis, self._ranks = jacobian, basis, ranks
+        self._gram, self._norm = basis.gram(merge), basis.diagonal(norm)
         self._diagonal = self._gram.diagonal() + basis.diagonal(ridge)
         self.largest = float((self._diagonal / self._norm).max())
 
-    def factor(self, damping: float) -> Solve | None:
+    def factor(self, damping: float) -> Inverse | None:
         basis, inverse = self._basis, _inverse(self._gram, self._diagonal + damping * self._norm)
         if inverse is None:
             return None
 
-        def solve(residuals: Tensor) -> Tensor:
-            gradient = self._ranks.mean(self._jacobian.pull(residuals)) + self._slope
+        def solve(residuals: Tensor, slope: Tensor) -> Tensor:
+            gradient = self._ranks.mean(self._jacobian.pull(residuals)) + slope
             return basis.vector(inverse(basis.coordinates(gradient))).neg_()
 
         return solve
@@ -54,10 +54,8 @@ class ParameterSystem:
 class ResidualSystem:
     """JJᵀ serves only multiples of one diagonal matrix, so that is D + λB for the `usual` λ."""
 
-    def __init__(
-        self, jacobian: Jacobian, ridge: Tensor, slope: Tensor, norm: Tensor, usual: float
-    ) -> None:
-        self._jacobian, self._slope, shifts = jacobian, slope, norm + ridge / usual
+    def __init__(self, jacobian: Jacobian, ridge: Tensor, norm: Tensor, usual: float) -> None:
+        self._jacobian, shifts = jacobian, norm + ridge / usual
         for weight in jacobian.weights:
             weight.of(shifts).fill_(weight.of(shifts).mean())
         self._scales = shifts.reciprocal()
@@ -65,16 +63,20 @@ class ResidualSystem:
         self._diagonal = self._gram.diagonal().clone()
         self.largest = float(self._diagonal.max())
 
-    def factor(self, damping: float) -> Solve | None:
+    def factor(self, damping: float) -> Inverse | None:
         jacobian, inverse = self._jacobian, _inverse(self._gram, self._diagonal + damping)
         if inverse is None:
             return None
-        shrinkage = self._slope * self._scales / damping
-        response = jacobian.times(shrinkage) if shrinkage.any() else 0.0
-        return lambda rho: -jacobian.pull(inverse(rho - response)) * self._scales - shrinkage
+
+        def solve(residuals: Tensor, slope: Tensor) -> Tensor:
+            shrinkage = slope * self._scales / damping
+            response = jacobian.times(shrinkage) if shrinkage.any() else 0.0
+            return -jacobian.pull(inverse(residuals - response)) * self._scales - shrinkage
+
+        return solve
 
 
-def _inverse(gram: Tensor, diagonal: Tensor) -> Solve | None:
+def _inverse(gram: Tensor, diagonal: Tensor) -> Callable[[Tensor], Tensor] | None:
     """Of the matrix with this lower triangle and that diagonal."""
     gram.diagonal().copy_(diagonal)
     lower, failure = torch.linalg.cholesky_ex(gram)

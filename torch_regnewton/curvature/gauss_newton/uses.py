@@ -11,9 +11,9 @@ from torch.autograd.graph import GradientEdge
 
 from ...objective.graph import TRANSPOSES, kind, nodes_below
 from ...objective.torch_compat import leaf_of, output_shape, saved
+from .graph import inputs_of
+from .sources import PRODUCTS, TRANSPARENT, Source, made_from_parameters
 
-VIEWS = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Alias", "Clone"}
-_TRANSPARENT = {*TRANSPOSES, *VIEWS, "Expand"}
 _MATRIX_VIEWS = {*TRANSPOSES, "Alias", "Clone"}
 _BROADCASTS = {"Add", "Sub", "Rsub", "Mul", "Div"}
 
@@ -22,7 +22,7 @@ _BROADCASTS = {"Add", "Sub", "Rsub", "Mul", "Div"}
 class Use:
     """A product of rows with a weight matrix: in a layer, or in a layer's derivative."""
 
-    position: int
+    source: Source
     bias: int | None
     rows: Tensor
     output: GradientEdge
@@ -48,14 +48,13 @@ class Use:
 class Broadcast:
     """A tensor that is added to every row, or multiplies it."""
 
-    position: int
-    size: int
+    source: Source
     output: GradientEdge
     argument: int | None
     """Its place among the operation's; None for a layer's bias."""
 
     def __len__(self) -> int:
-        return math.prod(output_shape(self.output.node)) // self.size
+        return math.prod(output_shape(self.output.node)) // self.source.shape.numel()
 
     def by_row(self, slope: Tensor) -> Tensor:
         """Rows that sum to the derivative. A node leaves that sum to the engine."""
@@ -63,66 +62,68 @@ class Broadcast:
         if self.argument is not None:
             slopes = node(slope)
             slope = slopes if isinstance(slopes, Tensor) else slopes[self.argument]
-        return slope.reshape(-1, self.size)
+        return slope.reshape(-1, self.source.shape.numel())
 
 
 class Uses:
     """Below some nodes of a graph."""
 
     def __init__(self, roots: Sequence[Any], parameters: Sequence[Tensor]) -> None:
-        self._parameters = parameters
-        self._positions = {id(p): index for index, p in enumerate(parameters)}
+        nodes, self._parameters = list(nodes_below(roots)), parameters
+        self._made = made_from_parameters(nodes, {id(p): at for at, p in enumerate(parameters)})
         self.matrices: list[Use] = []
         self.broadcasts: list[Broadcast] = []
-        self.others = {at for root in roots if (at := self._resolve(root)[0]) is not None}
+        self.others = {at for root in roots for at in self._made.get(root, ())}
         """Positions of the parameters that are also used in some other way."""
-        self.has_derivatives = False
-        """Of an activation, which only a derivative inside the closure puts in the graph."""
-        for node in nodes_below(roots):
-            self.has_derivatives |= "BackwardBackward" in node.name()
-            if (name := kind(node)) in _TRANSPARENT:
-                continue
-            found = [self._resolve(parent) for parent, _ in node.next_functions]
-            for argument, (position, _) in enumerate(found):
-                if position is not None and not self._add(node, name, argument, found):
-                    self.others.add(position)
+        for node in nodes:
+            for argument, (parent, _) in enumerate(node.next_functions):
+                if parent in self._made and node not in self._made:
+                    self.others.update(() if self._add(node, argument) else self._made[parent])
 
     def excluding(self, positions: set[int]) -> list[Use | Broadcast]:
         uses: list[Use | Broadcast] = [*self.matrices, *self.broadcasts]
-        return [use for use in uses if use.position not in positions]
+        return [use for use in uses if not positions.issuperset(use.source.positions)]
 
-    def _resolve(self, node: Any) -> tuple[int | None, list[str]]:
-        """The parameter of which a node gives a view, and the operations on the way."""
-        way = []
-        while node is not None and (name := kind(node)) in _TRANSPARENT:
-            node = node.next_functions[0][0]
-            way.append(name)
-        return self._positions.get(id(leaf_of(node))), way
-
-    def _add(self, node: Any, name: str, argument: int, found: list[Any]) -> bool:
-        position, way = found[argument]
-        p, edge = self._parameters[position], GradientEdge(node, 0)
-        flips = sum(step in TRANSPOSES for step in way)
-        if p.is_complex():
+    def _add(self, node: Any, argument: int) -> bool:
+        name, edge = kind(node), GradientEdge(*node.next_functions[argument])
+        if any(self._parameters[at].is_complex() for at in self._made[edge.node]):
             return False
         if name in _BROADCASTS or (name, argument) == ("Addmm", 0):
-            plain = not flips and p.numel() == (p.shape[-1] if p.dim() else 1)
-            place = argument if name in _BROADCASTS else None
-            self.broadcasts += [Broadcast(position, p.numel(), edge, place)] * plain
-            return plain
-        if name not in ("Mm", "Addmm") or p.dim() != 2 or not set(way) <= _MATRIX_VIEWS:
+            return self._add_broadcast(node, edge, argument if name in _BROADCASTS else None)
+        return name in PRODUCTS and self._add_product(node, edge, argument)
+
+    def _add_broadcast(self, node: Any, edge: GradientEdge, argument: int | None) -> bool:
+        shape = self._source(_below(edge, {"Expand"})[0]).shape
+        if shape.numel() != (shape[-1] if shape else 1):
             return False
-        flipped, on_right = flips % 2 == 1, argument == len(found) - 1
-        if on_right:
-            rows = saved(node, "mat1") if name == "Addmm" else saved(node, "self")
-        else:
-            rows = saved(node, "mat2").mT
-        if rows.layout != torch.strided:
-            return False
-        bias = found[0][0] if name == "Addmm" and on_right and flipped else None
-        if bias is not None and self._parameters[bias].shape != p.shape[:1]:
-            bias = None
-        self.matrices.append(
-            Use(position, bias, rows.detach(), edge, flipped == on_right, not on_right)
-        )
+        source = self._source(_below(edge, TRANSPARENT - {*TRANSPOSES})[0])
+        self.broadcasts.append(Broadcast(source, GradientEdge(node, 0), argument))
         return True
+
+    def _add_product(self, node: Any, edge: GradientEdge, argument: int) -> bool:
+        name, on_right = kind(node), argument == len(node.next_functions) - 1
+        edge, flipped = _below(edge, {"Transpose"} if name == "Bmm" else _MATRIX_VIEWS)
+        source = self._source(edge)
+        rows = saved(node, ("mat1" if name == "Addmm" else "self") if on_right else "mat2").detach()
+        if rows.layout != torch.strided or len(source.shape) < 2 or source.shape[:-2].numel() > 1:
+            return False
+        rows, bias = (rows if on_right else rows.mT).flatten(0, -2), None
+        if name == "Addmm" and on_right and flipped and node.next_functions[0][0] in self._made:
+            added = self._source(inputs_of(node)[0])
+            if added.edge is None and added.shape == source.shape[:1]:
+                (bias,) = added.positions
+        output = GradientEdge(node, 0)
+        self.matrices.append(Use(source, bias, rows, output, flipped == on_right, not on_right))
+        return True
+
+    def _source(self, edge: GradientEdge) -> Source:
+        shape = torch.Size(output_shape(edge.node, edge.output_nr))
+        return Source(self._made[edge.node], shape, edge if leaf_of(edge.node) is None else None)
+
+
+def _below(edge: GradientEdge, views: set[str]) -> tuple[GradientEdge, bool]:
+    """The tensor of which this is such a view, and whether it is transposed."""
+    flipped = False
+    while (name := kind(edge.node)) in views:
+        edge, flipped = inputs_of(edge.node)[0], flipped != (name in TRANSPOSES)
+    return edge, flipped

@@ -7,19 +7,25 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ...curvature.gauss_newton.assembly import Plan
-from ...curvature.gauss_newton.curvature import GaussNewtonCurvature
-from ...curvature.gauss_newton.linearization import Linearization, NotSquares, require_squares
+from ...curvature.gauss_newton.corners import MOST_HELD, held_entries
+from ...curvature.gauss_newton.curvature import MAX_MATRIX_SIZE, GaussNewtonCurvature
+from ...curvature.gauss_newton.linearization import (
+    Linearization,
+    NotSquares,
+    has_squares,
+    read_squares,
+)
 from ...curvature.hessian import HessianCurvature
 from ...iteration.adaptive import SearchState
 from ...iteration.context import Outcome
 from ...iteration.learning_rate import has_lr, scale_by_lr
 from ...iteration.model import MAX_AUTO_DENSE_SIZE
 from ...linalg.memory import is_out_of_memory
+from ...monitor import messages
 from ...objective.caller import Recording
 from ...search import bold
-from ...subproblem.damping import H_for_damping
+from ...subproblem.damping import H_for_damping, damping_for_H
 from ..protocol import Declined, Engine, Moved, Terms, Then
-from ..schedule import log_gain
 from ..step import CALLS_IN_A_STEP
 from .iteration import H_to_start, gauss_newton_iteration
 
@@ -27,11 +33,15 @@ _FIRST_WAIT = 6  # iterations' cost: a turn in vain then adds at most half to th
 _SHORT_WAIT, _PASSES = 3, 6  # the same for a few parameters, and an iteration's calls besides J
 _TRIAL, _LONG_TRIAL = 3, 8  # iterations
 _FAST = 0.01  # of the loss, for each iteration
-_FIRST_DIRECTIONS = 768  # on a network these gain almost as much as an exact step, until late
-_CRAWL, _PATIENCE = 0.15, 3  # a gain, and how many iterations below it call for more directions
-_OMITTED = 100  # times the damping: weaker directions would hardly move
+_FIRST_DIRECTIONS = 384  # on a network these gain almost as much as an exact step, until late
+_SHORTFALL, _PATIENCE = 1.0, 2  # beyond it, twice the directions gain about twice as much
+_WIDE = 3000  # parameters, beyond which secant iterations make a faster start on an equation
 _MOST_DIRECTIONS = 2**16  # more than memory allows
 _COARSE = 1e-6  # rounding error, at which J is no better than secant curvature
+_NO_JACOBIAN = (
+    "no Jacobian has passed its check. Each residual must depend on a few rows of data, and not on "
+    "all of them, as it does under BatchNorm or after a Fourier transform"
+)
 
 
 @dataclass(frozen=True)
@@ -41,15 +51,17 @@ class SquaresState:
     cost: float | None = None
     """Of an iteration, in closure calls. None before the first look."""
     favoured: bool = False
-    """A curve or a differential equation, on which other curvature seldom does as well."""
+    """A curve or a small differential equation, on which other curvature seldom does as well."""
     directions: int = _FIRST_DIRECTIONS
     crawled: int = 0
-    """Slow iterations in a row that more directions might have helped."""
+    """Iterations in a row that more directions or rows would have helped."""
     H: float | None = None
     damping: float | None = None
     """Format 2 has this in place of H."""
     scales: Tensor | None = None
     plan: Plan | None = None
+    relative_damping: float | None = None
+    """λ over ½‖ρ‖², which our own search hands on. Unlike H, it ignores the loss's scale."""
 
     def widened(self, slow: bool) -> "SquaresState":
         if slow and self.crawled + 1 >= _PATIENCE:
@@ -64,7 +76,8 @@ class LeastSquares(Engine[SquaresState]):
     State = SquaresState
     _model: Linearization | None = None
     _spent = 0.0
-    _shortage: str | None = None
+    _hitch: str | None = None
+    """Why it has failed in this step, which need not last."""
 
     def recording(self, usual: Recording) -> Recording | None:
         turn = self.step.run.choice.turns.get(self.name)
@@ -73,11 +86,12 @@ class LeastSquares(Engine[SquaresState]):
         return replace(usual, on_demand=True, residuals=True)
 
     def obstacle(self) -> str | None:
-        if reason := self.state.ruled_out or self._obstacle_of_options():
+        if reason := self._obstacle_of_options():
             return reason
-        if self.state.cost is None:
+        reason = self.state.ruled_out or self._obstacle_of_objective()
+        if reason is None and self.state.cost is None:
             self._rule_out_on_failure(self._first_look)
-        return self.state.ruled_out or self._shortage
+        return self._told(reason or self.state.ruled_out or self._hitch)
 
     def terms(self) -> Terms | None:
         if (cost := self.state.cost) is None:
@@ -93,7 +107,7 @@ class LeastSquares(Engine[SquaresState]):
         self.step.use_tape()
         result = self._rule_out_on_failure(self._iteration)
         return result or Declined(
-            self.state.ruled_out or self._shortage or "its last steps gained nothing"
+            self._told(self.state.ruled_out or self._hitch) or "its last steps gained nothing"
         )
 
     @property
@@ -107,8 +121,16 @@ class LeastSquares(Engine[SquaresState]):
         is_few = objective.layout.size <= MAX_AUTO_DENSE_SIZE and not self._is_asked_for
         return is_few and (objective.is_long or objective.traits.detaches)
 
+    def _told(self, reason: str | None) -> str | None:
+        """Whoever asks for these steps on a large sum of squares must know if they get others."""
+        objective, point = self.step.objective, self.step.point
+        is_missed = reason and self._is_asked_for and len(point.x) > MAX_MATRIX_SIZE
+        if is_missed and has_squares(objective, point):
+            objective.warn_once(messages.inexact_gauss_newton(str(reason)))
+        return reason
+
     def _obstacle_of_options(self) -> str | None:
-        step, objective = self.step, self.step.objective
+        step = self.step
         if self._is_asked_for:
             if restriction := step.adaptive.restriction(step.task.geometry, step.task.solver):
                 return f"{restriction} leaves the Gauss-Newton matrix to the newton engine"
@@ -118,13 +140,16 @@ class LeastSquares(Engine[SquaresState]):
             return step.task.request.obstacle
         if step.linear() is not None:
             return "exact steps are cheap for one linear layer"
-        if objective.penalty is not None:
-            return (
-                "it takes no prox, and no masked gradient. Write a bounded parameter as the exp or "
-                "the sigmoid of a free one"
-            )
-        if not objective.recording.keep_graph:
+        if not step.objective.recording.keep_graph:
             return "it needs the closure's graph. Leave out low_memory=True"
+        return None
+
+    def _obstacle_of_objective(self) -> str | None:
+        step, objective = self.step, self.step.objective
+        if not objective.is_separable:
+            return "it takes no prox but Box and L1"
+        if objective.penalty is not None and len(held_entries(step.point)) > MOST_HELD:
+            return f"over {MOST_HELD} entries rest at a bound or a zero, or have a masked gradient"
         if objective.traits.differenced:
             return "it needs autograd's second derivatives, which this closure lacks"
         if step.point.eps >= _COARSE:
@@ -141,7 +166,7 @@ class LeastSquares(Engine[SquaresState]):
         except (RuntimeError, MemoryError) as error:
             if objective.ranks.group is not None or not is_out_of_memory(error):
                 raise
-            self._shortage = "its matrices did not fit in memory at its last turn. Use fewer rows"
+            self._hitch = "its matrices did not fit in memory at its last turn. Use fewer rows"
         return None
 
     def _linearized(self) -> Linearization:
@@ -150,14 +175,18 @@ class LeastSquares(Engine[SquaresState]):
 
     def _first_look(self) -> None:
         objective, point = self.step.objective, self.step.point
-        require_squares(objective, point)
+        is_few = len(point.x) <= MAX_AUTO_DENSE_SIZE
+        is_plain = not any(term.reweighted for term in read_squares(objective, point))
+        if is_few and not objective.ranks.all(is_plain, point.x):
+            raise NotSquares(
+                "exact steps suit a few parameters better, under a function of squares"
+            )
         if self._lets_secant_lead:  # a closer look may never be needed
             self.state = SquaresState(None, _PASSES + len(point.x), favoured=True)
             return
         model = self._linearized()
-        favoured = (
-            self._is_asked_for or model.has_derivatives or len(point.x) <= MAX_AUTO_DENSE_SIZE
-        )
+        is_wide = model.is_reduced and len(point.x) > _WIDE
+        favoured = self._is_asked_for or is_few or (objective.traits.differentiates and not is_wide)
         self.state = SquaresState(None, model.form.cost, favoured)
         self._model = model if favoured else None
         if favoured and objective.traits.custom_functions:
@@ -173,25 +202,31 @@ class LeastSquares(Engine[SquaresState]):
             HessianCurvature(objective, objective.with_graph(point)), False
         )
 
+    def _first_H(self, model: Linearization) -> float:
+        state = self.state
+        damping = state.damping or (state.relative_damping or 0.0) * model.level
+        return self.step.H_to_try(state.H) or H_to_start(model, damping)
+
     def _iteration(self) -> Moved | None:
         step, objective, state = self.step, self.step.objective, self.state
         model, self._model = self._model or self._linearized(), None
         if not model.differentiate(state.plan, state.scales):
             if self._is_asked_for:
-                raise NotSquares("the Jacobian has failed its check")
+                raise NotSquares(_NO_JACOBIAN)
+            self._hitch = _NO_JACOBIAN
             return None
         if model.has_faint_columns:
             model.hold_back(self._cancelling())
         state = replace(state, plan=model.plan, scales=model.scales, cost=model.form.cost)
-        H = step.H_to_try(state.H) or H_to_start(model, state.damping)
         search = step.adaptive.given_search or bold
-        done = gauss_newton_iteration(step.context, model, H, search)
-        state = replace(state, H=done.next_H if done else None, damping=None)
+        done = gauss_newton_iteration(step.context, model, self._first_H(model), search)
+        state = replace(state, H=None, damping=None, relative_damping=None)
         if done is None:
-            self.state = replace(state, crawled=_PATIENCE).widened(model.omitted > 0)
+            self.state = replace(state, crawled=_PATIENCE).widened(not model.is_exact)
             return None
-        trial, slow = done.trial, log_gain(step.point, done.point) < _CRAWL
-        self.state = state.widened(slow and model.omitted > _OMITTED * trial.damping)
+        trial = done.trial
+        relative = damping_for_H(done.next_H, trial.grad_norm) / (model.level or math.inf)
+        self.state = replace(state, relative_damping=relative).widened(done.shortfall > _SHORTFALL)
         # Near a minimum, a first guess of H would let rounding move x along flat directions.
         length = trial.step_norm if step.adaptive.rule.cubic else None
         step.method = SearchState(H_for_damping(trial.damping, trial.grad_norm, length))

@@ -13,21 +13,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...curvature.gauss_newton.linearization import Linearization
-from ...curvature.gauss_newton.system import Solve, System
+from ...curvature.gauss_newton.linearization import Linearization, Solve
+from ...curvature.gauss_newton.system import System
 from ...iteration.context import StepContext
 from ...iteration.descent import MAX_TRIALS, judge
 from ...iteration.precision import loss_noise
-from ...objective.objective import Objective
 from ...objective.point import Point
 from ...search import Search, Trial, bold
 from ...subproblem.damping import H_for_damping, bounded, damping_for_H
+from .valley import Straight, Valley
 
 # Of the damping for which a step without curvature is as long as x. A bold first step sends a
 # curve's rates and widths out to where they have no effect.
 _FIRST_FOR_NETWORKS, _FIRST_FOR_CURVES = 0.01, 10.0
-_CLOSE = 0.3  # of the promise, to stop bending a step
-_MAX_CORRECTIONS = 3  # J is stale, so later rounds gain little
 _LEAST_SHARE = 0.24  # of a rejected step: down to here it is shortened, which saves a factorization
 
 
@@ -36,6 +34,8 @@ class Iteration:
     point: Point
     trial: Trial
     next_H: float
+    shortfall: float
+    """As `Linearization.shortfall` has it."""
 
 
 def H_to_start(model: Linearization, damping: float | None) -> float:
@@ -53,27 +53,31 @@ def gauss_newton_iteration(
         return None
     system, noise = model.system(damping_for_H(H, slope)), loss_noise(point)
     H = max(H, H_for_damping(torch.finfo(point.x.dtype).eps * system.largest, slope))
+    # A network's first trial seldom stands, and only a user's search reads a trial's gradient.
+    valley = Valley(context.objective, model, model.scales is None and search is bold)
     solved, first = None, None
     for attempt in range(MAX_TRIALS):
         if solved is None or not _LEAST_SHARE <= math.sqrt(solved.H / H) < 1:
             solved = None  # free its factor before the next one is made
-            if (solved := _solve(model, system, H, slope)) is None:
+            if (solved := _solve(model, system, H, slope, noise)) is None:
                 return None
             H = solved.H
         # Where the damping outweighs the curvature, this is the step for the larger H.
         share, first = math.sqrt(solved.H / H), first or H
         step = share * solved.step
-        new, promise = _along_valley(context.objective, model, solved.solve, step, share, noise)
-        if new is None:
+        response, promise = solved.forecast if share == 1 else model.forecast(step)
+        if not -promise > noise:
             return None
+        damping = damping_for_H(solved.H, slope)
+        new, change = valley.follow(Straight(solved.solve, damping, share, step, response, promise))
         # Each takes a product with J, and our own search reads none.
-        measures = _Measures() if search is bold else _measure(model, new, step, share)
+        measures = _Measures() if search is bold or not new else _measure(model, new, step, share)
         trial = Trial(
             H=H,
             first_H=first,
             attempt=attempt,
             loss=point.loss,
-            change=new.loss - point.loss if new.finite else math.inf,
+            change=change,
             quadratic_change=promise,
             step_norm=share * solved.length,
             grad_norm=slope,
@@ -82,8 +86,8 @@ def gauss_newton_iteration(
             **vars(measures),
         )
         accept, H = judge(context.journal, search, trial)
-        if accept:
-            return Iteration(new, trial, H)
+        if accept and new:
+            return Iteration(new, trial, H, model.shortfall(solved.step, damping))
         del new  # free its graph before the next one is recorded
     return None
 
@@ -93,21 +97,25 @@ class _Solved(NamedTuple):
     solve: Solve
     step: Tensor
     length: float
+    forecast: tuple[Tensor, float]
 
 
-def _solve(model: Linearization, system: System, H: float, slope: float) -> _Solved | None:
-    """Raise H until it outweighs rounding, and gives a step no longer than x.
+def _solve(
+    model: Linearization, system: System, H: float, slope: float, noise: float
+) -> _Solved | None:
+    """Raise H until it outweighs rounding, and gives a step downhill that is no longer than x.
 
-    Far out, a closure may fail or take hours.
+    Far out, a closure may fail or take hours. Corners or merged rows can turn a step uphill.
     """
     extent = model.extent
     for _ in range(MAX_TRIALS):
         growth = 10.0
-        if (solve := system.factor(damping_for_H(H, slope))) is not None:
-            step = solve(model.residuals)
-            if not (length := model.length(step)) > extent:
-                return _Solved(H, solve, step, length)
-            growth = 2 * length / extent
+        if (solve := model.solver(system, damping_for_H(H, slope))) is not None:
+            step = solve(model.residuals, None)
+            if (length := model.length(step)) > extent:
+                growth = 2 * length / extent
+            elif (forecast := model.forecast(step))[1] <= noise:
+                return _Solved(H, solve, step, length, forecast)
         H = bounded(H * growth * growth)
     return None
 
@@ -130,36 +138,3 @@ def _measure(model: Linearization, new: Point, step: Tensor, share: float) -> _M
     error = new.gradient - model.point.gradient - model.times(new.x - model.point.x)
     size, miss = map(model.dual_norm, (new.gradient, error))
     return _Measures(size, miss, curvature, curvature, residual)
-
-
-def _along_valley(
-    objective: Objective,
-    model: Linearization,
-    solve: Solve,
-    step: Tensor,
-    share: float,
-    noise: float,
-) -> tuple[Point | None, float]:
-    """The step's end and its promise; no point if that is `noise`.
-
-    Each round solves again, with what the linear model missed at the last trial point. The first
-    is geodesic acceleration (Transtrum and Sethna 2012).
-    """
-    start, (response, promise) = model.point, model.forecast(step)
-    if not -promise > noise:
-        return None, promise
-    best = objective.evaluate(start.x + step)
-    for _ in range(_MAX_CORRECTIONS):
-        if not best.finite or best.loss - start.loss <= _CLOSE * promise:
-            break
-        if (residuals := model.residuals_at(best)) is None:
-            break
-        missed = residuals - model.residuals - response
-        bent = solve(model.residuals + missed / share).mul_(share)
-        if not model.length(bent - step) <= model.length(step):
-            break
-        new = objective.evaluate(start.x + bent)
-        if not (new.finite and new.loss < best.loss):
-            break
-        best, response = new, model.jacobian.times(bent)
-    return best, promise

@@ -4,12 +4,14 @@ That the objective changes proves nothing: alternating minimization, multipliers
 dropout all change it. What marks batches is that a Newton step on one does no good on the next.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ...curvature.gauss_newton.linearization import has_squares
 from ...iteration.precision import loss_noise
 from ...monitor import messages
 from ...objective.objective import Objective
@@ -19,6 +21,7 @@ _PATIENCE = 8  # steps: scripts that reuse a batch do so only a few times
 _HARMLESS = 0.01  # of the gradient: what the most exact Newton solve leaves anyway
 _STEADY_COSINE = 0.9  # noise in more than a few dimensions almost never lines up so well
 _STRIKES = 2  # at the noise floor every other step does harm; a schedule may overshoot once
+_SAMPLES = 64  # without a new least loss, or twice as many as it took to reach the last
 _OVERFIT = 0.2  # of the loss: a small batch is fitted by far more, and a fold by far less
 _SIGNAL = 0.5  # of a short step's gain: if less carries over, the gradient is mostly noise
 
@@ -49,6 +52,11 @@ class BatchEvidence:
     """They were one short step."""
     step: int | None = None
     """The number of the last step that added to all this."""
+    samples: int = 0
+    """Of a differential equation's points."""
+    best_sample: int = 0
+    least_loss: float = math.inf
+    """Found on that one, before any step on it."""
 
     @property
     def is_a_pattern(self) -> bool:
@@ -73,8 +81,10 @@ class BatchEvidence:
             seen = replace(seen, unchanged=self.unchanged + 1)
         else:
             objective.check_repeatable(point)
+            if objective.traits.differentiates and has_squares(objective, point):
+                seen = seen._sampling(point)
             # After so many steps on one objective the script wants its minimum, harmful or not.
-            is_fit = self.unchanged >= _PATIENCE
+            is_fit = self.unchanged >= _PATIENCE or seen._gains_on_samples
             strikes, earlier = (0, point) if is_fit else self._harm(objective, point)
             erratic, steady = self.erratic + strikes, 0 if strikes else self.steady + 1
             seen = replace(seen, erratic=erratic, steady=steady, unchanged=0)._starting_at(point)
@@ -122,6 +132,18 @@ class BatchEvidence:
             return replace(self, gradient=end.gradient)
         gain = self.fallback_loss - end.loss
         return replace(self, gradient=end.gradient, end=end.x, gain=gain, careful=careful)
+
+    def _sampling(self, point: Point) -> "BatchEvidence":
+        seen = replace(self, samples=self.samples + 1)
+        if point.loss < self.least_loss:
+            return replace(seen, best_sample=seen.samples, least_loss=point.loss)
+        return seen
+
+    @property
+    def _gains_on_samples(self) -> bool:
+        """An equation has no noise to overfit, so harm to the next sample is mended in time."""
+        waited = self.samples - self.best_sample
+        return self.samples > 0 and waited < max(_SAMPLES, 2 * self.best_sample)
 
     def _starting_at(self, point: Point) -> "BatchEvidence":
         return replace(self, fallback=point.x, fallback_loss=point.loss)
