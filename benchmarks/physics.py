@@ -1,6 +1,6 @@
-"""Error against time on the physics-informed networks of `equations`.
+"""Error against time on the physics-informed networks of `evolution` and `equations`.
 
-Every solver starts from the same network, and gets the same time.
+Every solver starts from the same network, and gets the same time. Errors are medians over seeds.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from contextlib import suppress
 
 import torch
 from harness.race import Finished, print_machine, print_table, two_digits
-from problems import equations
+from problems import equations, evolution
 
 from torch_regnewton import RegNewton
 
@@ -28,7 +28,7 @@ class Run:
 
     def __init__(self, build, seed, seconds):
         torch.manual_seed(seed)
-        self.parameters, self._loss, self._error = build()
+        self.parameters, self.loss, self._error, self.linearize = build()
         self.seconds, self.trace = seconds, [(0.0, self._error())]
         self._started = time.perf_counter()
 
@@ -39,7 +39,7 @@ class Run:
     def closure(self):
         for p in self.parameters:
             p.grad = None
-        (loss := self._loss()).backward()
+        (loss := self.loss()).backward()
         return loss
 
     def look(self, *_, last=False):
@@ -88,11 +88,36 @@ def broyden(run):
     loop(kind(run.parameters, tolerance_grad=1e-30, method="ssbroyden"), run)
 
 
+def levenberg_marquardt(run):
+    """The textbook's: J from torch.func, Cholesky in float64, and Nielsen's (1999) damping."""
+    damping, x = None, torch.nn.utils.parameters_to_vector(run.parameters).detach()
+    while True:
+        J, residuals = (each.double() for each in run.linearize())
+        gram, slope, growth = J.mT @ J, J.mT @ residuals, 2
+        damping, diagonal = damping or 1e-3 * gram.diagonal().max(), gram.diagonal().clone()
+        while True:
+            gram.diagonal().copy_(diagonal + damping)
+            lower, failed = torch.linalg.cholesky_ex(gram)
+            step = -torch.cholesky_solve(slope[:, None], lower)[:, 0]
+            torch.nn.utils.vector_to_parameters(x + step.to(x), run.parameters)
+            gain = residuals @ residuals - run.loss().item()
+            if not failed and gain > 0:
+                break
+            torch.nn.utils.vector_to_parameters(x, run.parameters)
+            if growth > 2**10:
+                return
+            damping, growth = damping * growth, 2 * growth
+        agreement = float(gain / (step @ (damping * step - slope)))
+        x, damping = x + step.to(x), damping * max(1 / 3, 1 - (2 * agreement - 1) ** 3)
+        run.look()
+
+
 SOLVERS = {
     "RegNewton": reg_newton,
     "torch LBFGS": lbfgs,
     "Adam, then LBFGS": adam_then_lbfgs,
     "self-scaled Broyden": broyden,
+    "Levenberg-Marquardt": levenberg_marquardt,
 }
 
 
@@ -104,10 +129,16 @@ def finish(solve, run):
     return run
 
 
-def compare(build, seed, names, seconds):
-    small = sum(p.numel() for p in build().parameters) <= MOST_DENSE
-    names = [name for name in names if small or SOLVERS[name] is not broyden]
-    return {name: finish(SOLVERS[name], Run(build, seed, seconds)) for name in names}
+def compare(build, seeds, names, seconds):
+    """Each solver's median run."""
+    equation, runs = build(), {}
+    is_small = sum(p.numel() for p in equation.parameters) <= MOST_DENSE
+    applies = {broyden: is_small, levenberg_marquardt: equation.linearize is not None}
+    for name in names:
+        if applies.get(SOLVERS[name], True):
+            each = [finish(SOLVERS[name], Run(build, seed, seconds)) for seed in range(seeds)]
+            runs[name] = sorted(each, key=lambda run: run.trace[-1][1])[seeds // 2]
+    return runs
 
 
 def plot(results, file):
@@ -128,24 +159,25 @@ def plot(results, file):
 
 
 def main():
-    builders = {build.__name__: build for build in (*equations.EQUATIONS, *equations.LARGE)}
+    every = *evolution.STANDARD, *equations.EQUATIONS, *equations.LARGE
+    builders = {build.__name__: build for build in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    usual = [build.__name__ for build in equations.EQUATIONS]
+    usual = [build.__name__ for build in evolution.STANDARD]
     parser.add_argument("--only", nargs="+", choices=builders, default=usual)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
-    parser.add_argument("--seconds", type=float, default=20, help="for each run")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seconds", type=float, default=30, help="for each run")
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--plot", help="a file to draw the curves in")
     arguments, results, rows, leads = parser.parse_args(), {}, [], []
     names = [name for name in SOLVERS if name in ("RegNewton", "torch LBFGS", *arguments.solvers)]
     print_machine()
     torch.set_default_dtype(torch.float64)
     for name in names:  # pay for imports
-        finish(SOLVERS[name], Run(equations.fisher, 0, seconds=0.1))
+        finish(SOLVERS[name], Run(lambda: evolution.burgers(128), 0, seconds=0.1))
     torch.set_default_dtype(getattr(torch, arguments.dtype))  # scimba's import sets it too
     for title in arguments.only:
-        results[title] = runs = compare(builders[title], arguments.seed, names, arguments.seconds)
+        results[title] = runs = compare(builders[title], arguments.seeds, names, arguments.seconds)
         errors, first = {name: run.trace[-1][1] for name, run in runs.items()}, runs["torch LBFGS"]
         leads.append(errors["torch LBFGS"] / errors["RegNewton"])
         size, cells = sum(p.numel() for p in first.parameters), [errors.get(n) for n in names]

@@ -21,6 +21,8 @@ class Equation(NamedTuple):
     loss: Callable
     error: Callable
     """Relative, on points that the loss does not use; or of the unknown coefficients."""
+    linearize: Callable | None = None
+    """J and the residuals, for a solver that needs to be given them."""
 
 
 def perceptron(*widths):
@@ -81,8 +83,8 @@ def poisson(widths=(32, 32), count=1000):
     return Equation([*net.parameters()], loss, distance(model, solution))
 
 
-def burgers():
-    """A travelling shock, uₜ + uuₓ = νuₓₓ. One pass serves all points, and is then sliced."""
+def travelling_shock():
+    """Of Burgers's equation uₜ + uuₓ = νuₓₓ. One pass serves all points, and is then sliced."""
     viscosity, speed = 0.01, 0.4
 
     def solution(z):
@@ -213,5 +215,5 @@ def poisson_50000():
     return poisson((128, 128, 128, 128), 4000)
 
 
-EQUATIONS = [poisson, burgers, kovasznay, advection, wave, fisher]
+EQUATIONS = [poisson, travelling_shock, kovasznay, advection, wave, fisher]
 LARGE = [poisson_10000, poisson_50000]

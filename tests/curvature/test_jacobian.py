@@ -12,7 +12,7 @@ from torch.func import hessian, jacfwd, vmap
 from torch_regnewton.curvature.gauss_newton import gram
 from torch_regnewton.curvature.gauss_newton.jacobian import Jacobian, Piece, Weight
 from torch_regnewton.curvature.gauss_newton.linearization import Linearization, NotSquares
-from torch_regnewton.curvature.gauss_newton.sampling import merged
+from torch_regnewton.curvature.gauss_newton.sampling import Merger
 from torch_regnewton.curvature.gauss_newton.subspace import Subspace
 from torch_regnewton.curvature.gauss_newton.system import ParameterSystem, ResidualSystem
 from torch_regnewton.objective.ranks import Ranks
@@ -309,18 +309,24 @@ def test_few_directions_hold_most_of_a_wide_networks_jacobian():
     layers = nn.Linear(2, 60), nn.Tanh(), nn.Linear(60, 60), nn.Tanh(), nn.Linear(60, 1)
     net, points = nn.Sequential(*layers).double(), torch.rand(300, 2, dtype=F64)
     model, _ = linearized(lambda: net(points).square().sum(), net.parameters())
-    kept = Subspace(model.jacobian, 300, Ranks()).gram().trace()
+    kept = Subspace(model.jacobian, 300, Ranks()).gram(model.jacobian).trace()
     assert 1 - 1e-8 < kept / model.jacobian.written_out().square().sum() <= 1 + 1e-12
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(jacobians(), st.integers(2, 4), st.integers(1, 6))
 def test_merged_rows_are_signed_sums_in_which_each_row_counts_once(case, factor, least):
-    jacobian = case[0]
-    jacobian.dense[:, 0] = 1  # so that no row is zero
-    rows, sums = jacobian.written_out(), merged(jacobian, factor, least).written_out()
-    if torch.linalg.matrix_rank(rows) == len(rows):
-        signs = torch.linalg.lstsq(rows.T, sums.T, driver="gelsd").solution
-        torch.testing.assert_close(signs.abs().sum(1), torch.ones(len(rows), dtype=F64))
-        torch.testing.assert_close(signs, signs.round())
-    torch.testing.assert_close(rows.T @ torch.linalg.pinv(rows.T) @ sums.T, sums.T)
+    (jacobian, residuals, _), merger = case, Merger(case[0], factor, least)
+    S = torch.stack([merger.there_and_back(unit) for unit in torch.eye(len(residuals), dtype=F64)])
+    J, sums = jacobian.written_out(), merger(jacobian).written_out()
+    torch.testing.assert_close(sums.T @ sums, J.T @ S @ J)
+    assert (S.diagonal() == 1).all() and S.abs().sum(1).max() <= factor
+    assert torch.linalg.matrix_rank(S) == len(sums)
+
+
+def test_merged_rows_keep_the_size_of_a_networks_jacobian():
+    m, points = Parts(), torch.rand(4000, 2, dtype=F64)
+    J = linearized(lambda: m.net(points)[:, 0].square().sum(), m.net.parameters())[0].jacobian
+    rows, sums = J.written_out(), Merger(J, 4, 100)(J).written_out()
+    assert len(sums) == 1000
+    assert torch.dist(sums.T @ sums, rows.T @ rows) < 0.1 * (rows.T @ rows).norm()

@@ -66,7 +66,7 @@ def test_an_unknown_coefficient_is_found():
 
 @pytest.mark.parametrize("build", equations.EQUATIONS, ids=lambda build: build.__name__)
 def test_each_benchmark_gets_gauss_newton_steps_from_rows(build):
-    parameters, loss, _ = build()
+    parameters, loss, *_ = build()
     (report,) = take_steps(RegNewton(parameters, minibatch=False), loss, 1)
     assert (
         report.curvature == GAUSS_NEWTON
@@ -117,7 +117,7 @@ def test_reduced_steps_widen_until_they_are_exact(monkeypatch, forms):
 
 
 def test_ten_thousand_parameters_and_five_thousand_residuals_fit_the_budget(monkeypatch):
-    parameters, loss, _ = equations.poisson_10000()
+    parameters, loss, *_ = equations.poisson_10000()
     seen = []
 
     def stop(model, *_):
@@ -132,7 +132,7 @@ def test_ten_thousand_parameters_and_five_thousand_residuals_fit_the_budget(monk
 
 
 @pytest.mark.parametrize(
-    ("megabytes", "expected"), [(2048, range(384, 385)), (55, range(256, 384)), (40, range(0))]
+    ("megabytes", "expected"), [(2048, range(384, 385)), (52, range(256, 384)), (40, range(0))]
 )
 def test_little_memory_means_fewer_directions_or_none(monkeypatch, forms, megabytes, expected):
     monkeypatch.setattr(budget, "_room", lambda _: megabytes * 2**20)

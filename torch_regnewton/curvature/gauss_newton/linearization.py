@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from .budget import Form, choose_form
 from .census import Census
 from .corners import Corners
 from .graph import Term, Terms
+from .sampling import Merger
 from .squares import Squares
 from .subspace import Subspace
 from .system import ParameterSystem, ResidualSystem, System
@@ -26,8 +28,12 @@ from .system import ParameterSystem, ResidualSystem, System
 _ROUNDINGS = 1000  # that a long sum may amount to
 _FORGETTING = 0.5  # of a column's largest norm, for each iteration
 
-Solve = Callable[[Tensor, Tensor | None], Tensor]
-"""From the residuals after some step, or after none, to the damped step that best cancels them."""
+
+class Solver(NamedTuple):
+    damping: float
+    step: Tensor
+    corrected: Callable[[Tensor, Tensor, Tensor], Tensor]
+    """(a straight step, a bent one, by what its residuals miss the first's forecast) ↦ a better."""
 
 
 class NotSquares(Exception):
@@ -79,6 +85,7 @@ class Linearization:
         """Steps are exact if that costs little more than so many `directions` for the layers."""
         self._objective, self.point = objective, objective.with_residuals(point)
         self._basis: Subspace | None = None
+        self._merger: Merger | None = None
         ranks, x = objective.ranks, point.x
         objective.move_to(x)
         with _on_all_ranks(objective, point):
@@ -158,7 +165,9 @@ class Linearization:
             return ResidualSystem(*parts, damping)
         ranks = self._objective.ranks
         self._basis = Subspace(self.jacobian, self.form.directions, ranks)
-        return ParameterSystem(*parts, self._basis, ranks, self.form.merge)
+        if self.form.merge > 1:
+            self._merger = Merger(self.jacobian, self.form.merge, len(self._basis))
+        return ParameterSystem(*parts, self._basis, ranks, self._merger)
 
     @cached_property
     def is_reduced(self) -> bool:
@@ -171,41 +180,35 @@ class Linearization:
         is_exact = not self.is_reduced and self.form.merge == 1
         return self._objective.ranks.all(is_exact, self.point.x)
 
-    def shortfall(self, step: Tensor, damping: float) -> float:
-        """How much more the exact system might promise than this step of ours, as a multiple.
+    def shortfall(self, solver: Solver) -> float:
+        """How much more the exact system might promise than this solver, as a multiple.
 
         Beyond the subspace, the damping alone bounds what the model's slope can give. Within it,
         merged rows show in a slope along the step.
         """
         if self._basis is None or self.is_exact:
             return 0.0
-        basis, gradient = self._basis, self.point.subgradient
+        basis, gradient, (damping, step, _) = self._basis, self.point.subgradient, solver
         slope = gradient + self.times(step) + damping * self.norm * step
         beyond = slope - basis.vector(basis.coordinates(slope))
         gain = -float(gradient @ step) or math.inf
         return (self.dual_norm(beyond) ** 2 / damping + 2 * max(0.0, float(slope @ step))) / gain
 
-    def solver(self, system: System, damping: float) -> Solve | None:
+    def solver(self, system: System, damping: float) -> Solver | None:
         """None if rounding error outweighs this damping."""
         if (inverse := system.factor(damping)) is None:
             return None
         (diagonal, slope), point, penalty = self._ridge, self.point, self._objective.penalty
-        stiffness, slope = (
-            diagonal + damping * self.norm,
-            slope + (point.subgradient - point.gradient),
-        )
-        corners = penalty and Corners(
-            partial(inverse, torch.zeros_like(self.residuals)), penalty, point
-        )
+        response = partial(inverse, torch.zeros_like(self.residuals))
+        stop = Corners(response, penalty, point).stopping if penalty else lambda step: step
+        step = stop(inverse(self.residuals, slope + (point.subgradient - point.gradient)))
 
-        def solve(residuals: Tensor, after: Tensor | None) -> Tensor:
-            if after is None:
-                step = inverse(residuals, slope)
-            else:
-                step = after + inverse(residuals, slope + stiffness * after)
-            return corners.stopping(step) if corners else step
+        def corrected(straight: Tensor, bent: Tensor, miss: Tensor) -> Tensor:
+            # A miss is far larger than what is left of it, so it must match the matrix's rows.
+            miss = self._merger.there_and_back(miss) if self._merger else miss
+            return stop(bent + inverse(miss, (diagonal + damping * self.norm) * (bent - straight)))
 
-        return solve
+        return Solver(damping, step, corrected)
 
     def forecast(self, step: Tensor) -> tuple[Tensor, float]:
         """Js, and the change of the loss."""

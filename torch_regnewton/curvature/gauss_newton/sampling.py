@@ -29,28 +29,43 @@ def sampled(weight: Weight, most: int, like: Tensor) -> Weight:
     return replace(weight, pieces=[sample(piece).to(like) for piece in weight.pieces])
 
 
-def merged(jacobian: Jacobian, factor: int, least: int) -> Jacobian:
-    """With sums of `factor` random rows, under random signs, for each set of at `least` so many.
+class Merger:
+    """S, which sums `factor` random rows under random signs, in each set of at `least` so many.
 
-    JᵀJ is then right on average. A plain sample would lose the few rows that alone see a direction,
-    as those on a shock do.
+    (SJ)ᵀSJ is JᵀJ on average. A plain sample would lose the few rows that alone see a direction, as
+    those on a shock do.
     """
-    pieces = [piece for weight in jacobian.weights for piece in weight.pieces]
-    ends = sorted({0, len(jacobian), *(at for p in pieces for at in (p.first, p.rows.stop))})
-    dense, groups, done = [], {}, 0
-    for first, stop in pairwise(ends):
-        rows, signs = _groups(stop - first, factor if stop - first >= least else 1, jacobian.dense)
-        groups[first], done = (done, rows, signs), done + len(rows)
-        dense.append((_gathered(jacobian.dense[first:stop], rows) * signs[..., None]).sum(1))
 
-    def merge(piece: Piece) -> Piece:
-        first, rows, signs = groups[piece.first]
-        rows = rows.to(piece.left.device)
-        left = _gathered(piece.left, rows).mul_(signs[..., None, None].to(piece.left))
-        return Piece(first, left.flatten(1, 2), _gathered(piece.right, rows).flatten(1, 2))
+    def __init__(self, jacobian: Jacobian, factor: int, least: int) -> None:
+        pieces = [piece for weight in jacobian.weights for piece in weight.pieces]
+        ends = {0, len(jacobian), *(at for p in pieces for at in (p.first, p.rows.stop))}
+        self._sets, done = {}, 0
+        for first, stop in pairwise(sorted(ends)):
+            size = factor if stop - first >= least else 1
+            rows, signs = _groups(stop - first, size, jacobian.dense)
+            self._sets[first], done = (done, rows, signs), done + len(rows)
 
-    weights = [replace(weight, pieces=[*map(merge, weight.pieces)]) for weight in jacobian.weights]
-    return replace(jacobian, dense=torch.cat(dense), weights=weights)
+    def __call__(self, jacobian: Jacobian) -> Jacobian:
+        weights = [replace(w, pieces=[*map(self._piece, w.pieces)]) for w in jacobian.weights]
+        dense = [
+            (_gathered(jacobian.dense[first:], rows) * signs[..., None]).sum(1)
+            for first, (_, rows, signs) in self._sets.items()
+        ]
+        return replace(jacobian, dense=torch.cat(dense), weights=weights)
+
+    def there_and_back(self, residuals: Tensor) -> Tensor:
+        """SᵀS times them."""
+        result = torch.zeros_like(residuals)
+        for first, (_, rows, signs) in self._sets.items():
+            sums = (_gathered(residuals[first:], rows) * signs).sum(1, keepdim=True)
+            result[first:].index_add_(0, rows.flatten(), (sums * signs).flatten())
+        return result
+
+    def _piece(self, piece: Piece) -> Piece:
+        first, rows, signs = self._sets[piece.first]
+        rows, signs = rows.to(piece.left.device), signs[..., None, None].to(piece.left)
+        left, right = _gathered(piece.left, rows).mul_(signs), _gathered(piece.right, rows)
+        return Piece(first, left.flatten(1, 2), right.flatten(1, 2))
 
 
 def _groups(count: int, size: int, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from ...linalg.axes import principal_axes
 from ...objective.ranks import Ranks
 from .gram import CHUNK, add_gram, spans
 from .jacobian import Jacobian, Piece, Weight
-from .sampling import merged, sampled
+from .sampling import sampled
 
 _LEAST_CHUNK = 256  # rows, so that adding to the Gram matrix costs less than the product
 _ROWS_FOR_AXES = 768
@@ -57,16 +57,18 @@ class Subspace:
     def __init__(self, jacobian: Jacobian, most: int, ranks: Ranks) -> None:
         self._jacobian, self._ranks = jacobian, ranks
         weights = jacobian.weights
-        is_whole = sum(weight.size for weight in weights) <= most
-        self._parts = (
-            [*map(_Directions, weights)] if is_whole else _strongest(jacobian, most, ranks)
-        )
+        if sum(weight.size for weight in weights) <= most:
+            self._parts = [_Directions(weight) for weight in weights]
+        else:
+            self._parts = _strongest(jacobian, most, ranks)
         self._sizes = [len(jacobian.columns), *map(len, self._parts)]
 
-    def gram(self, merge: int = 1) -> Tensor:
-        """The lower triangle of QᵀJᵀJQ, averaged over ranks; from sums of `merge` rows each."""
-        jacobian, size = self._jacobian, sum(self._sizes)
-        jacobian = merged(jacobian, merge, size) if merge > 1 else jacobian
+    def __len__(self) -> int:
+        return sum(self._sizes)
+
+    def gram(self, jacobian: Jacobian) -> Tensor:
+        """The lower triangle of QᵀJᵀJQ, averaged over ranks, for our J or one with other rows."""
+        size = len(self)
         weights = {weight.start: weight for weight in jacobian.weights}
         parts = [replace(part, weight=weights[part.weight.start]) for part in self._parts]
         dense = jacobian.dense

@@ -9,7 +9,11 @@ from torch import Tensor
 from ...objective.ranks import Ranks
 from .gram import row_gram
 from .jacobian import Jacobian
+from .sampling import Merger
 from .subspace import Subspace
+
+_ROUNDINGS = 16, 256
+"""Added to each diagonal entry. A damping that outweighed the largest's would hold all back."""
 
 Inverse = Callable[[Tensor, Tensor], Tensor]
 """(ρ, h) ↦ argmin ½‖ρ + Js‖² + hᵀs + ½sᵀ(D + λB)s, where D is the ridge's diagonal."""
@@ -31,11 +35,14 @@ class ParameterSystem:
         norm: Tensor,
         basis: Subspace,
         ranks: Ranks,
-        merge: int = 1,
+        merger: Merger | None = None,
     ) -> None:
-        """`norm` is B's diagonal, and `merge` is as for `Subspace.gram`."""
+        """`norm` is B's diagonal."""
         self._jacobian, self._basis, self._ranks = jacobian, basis, ranks
-        self._gram, self._norm = basis.gram(merge), basis.diagonal(norm)
+        self._gram, self._norm = (
+            basis.gram(merger(jacobian) if merger else jacobian),
+            basis.diagonal(norm),
+        )
         self._diagonal = self._gram.diagonal() + basis.diagonal(ridge)
         self.largest = float((self._diagonal / self._norm).max())
 
@@ -78,9 +85,12 @@ class ResidualSystem:
 
 def _inverse(gram: Tensor, diagonal: Tensor) -> Callable[[Tensor], Tensor] | None:
     """Of the matrix with this lower triangle and that diagonal."""
-    gram.diagonal().copy_(diagonal)
-    lower, failure = torch.linalg.cholesky_ex(gram)
-    if failure:
+    for roundings in _ROUNDINGS:
+        gram.diagonal().copy_(diagonal * (1 + roundings * torch.finfo(gram.dtype).eps))
+        lower, failure = torch.linalg.cholesky_ex(gram)
+        if not failure:
+            break
+    else:
         return None
 
     def solve(vector: Tensor) -> Tensor:

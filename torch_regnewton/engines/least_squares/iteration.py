@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...curvature.gauss_newton.linearization import Linearization, Solve
+from ...curvature.gauss_newton.linearization import Linearization, Solver
 from ...curvature.gauss_newton.system import System
 from ...iteration.context import StepContext
 from ...iteration.descent import MAX_TRIALS, judge
@@ -52,7 +52,7 @@ def gauss_newton_iteration(
     if not 0 < slope < math.inf:
         return None
     system, noise = model.system(damping_for_H(H, slope)), loss_noise(point)
-    H = max(H, H_for_damping(torch.finfo(point.x.dtype).eps * system.largest, slope))
+    H = max(H, H_for_damping(torch.finfo(point.x.dtype).eps ** 1.5 * system.largest, slope))
     # A network's first trial seldom stands, and only a user's search reads a trial's gradient.
     valley = Valley(context.objective, model, model.scales is None and search is bold)
     solved, first = None, None
@@ -64,12 +64,11 @@ def gauss_newton_iteration(
             H = solved.H
         # Where the damping outweighs the curvature, this is the step for the larger H.
         share, first = math.sqrt(solved.H / H), first or H
-        step = share * solved.step
+        step = share * solved.solver.step
         response, promise = solved.forecast if share == 1 else model.forecast(step)
         if not -promise > noise:
             return None
-        damping = damping_for_H(solved.H, slope)
-        new, change = valley.follow(Straight(solved.solve, damping, share, step, response, promise))
+        new, change = valley.follow(Straight(solved.solver, step, response, promise))
         # Each takes a product with J, and our own search reads none.
         measures = _Measures() if search is bold or not new else _measure(model, new, step, share)
         trial = Trial(
@@ -87,15 +86,14 @@ def gauss_newton_iteration(
         )
         accept, H = judge(context.journal, search, trial)
         if accept and new:
-            return Iteration(new, trial, H, model.shortfall(solved.step, damping))
+            return Iteration(new, trial, H, model.shortfall(solved.solver))
         del new  # free its graph before the next one is recorded
     return None
 
 
 class _Solved(NamedTuple):
     H: float
-    solve: Solve
-    step: Tensor
+    solver: Solver
     length: float
     forecast: tuple[Tensor, float]
 
@@ -110,12 +108,12 @@ def _solve(
     extent = model.extent
     for _ in range(MAX_TRIALS):
         growth = 10.0
-        if (solve := model.solver(system, damping_for_H(H, slope))) is not None:
-            step = solve(model.residuals, None)
+        if (solver := model.solver(system, damping_for_H(H, slope))) is not None:
+            step = solver.step
             if (length := model.length(step)) > extent:
                 growth = 2 * length / extent
             elif (forecast := model.forecast(step))[1] <= noise:
-                return _Solved(H, solve, step, length, forecast)
+                return _Solved(H, solver, length, forecast)
         H = bounded(H * growth * growth)
     return None
 

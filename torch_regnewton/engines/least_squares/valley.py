@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...curvature.gauss_newton.linearization import Linearization, Solve
+from ...curvature.gauss_newton.linearization import Linearization, Solver
 from ...linalg.portable import solve_ex
 from ...objective.objective import Objective
 from ...objective.point import Point
@@ -22,11 +22,9 @@ _ROUNDS = 6
 
 
 class Straight(NamedTuple):
-    """A `share` of the step that `solve` gives for its `damping`, and the model's forecast."""
+    """The solver's step or a part of it, and the model's forecast."""
 
-    solve: Solve
-    damping: float
-    share: float
+    solver: Solver
     step: Tensor
     response: Tensor
     promise: float
@@ -55,7 +53,7 @@ class Valley:
         return best.point, best.change
 
     def _best(self, straight: Straight) -> _Seen:
-        model, (solve, damping, share, step, response, promise) = self._model, straight
+        model, (solver, step, response, promise) = self._model, straight
         best, goal = self._look(step), model.residuals + response
         if best.residuals is None:
             return best
@@ -64,14 +62,14 @@ class Valley:
         for left in reversed(range(_ROUNDS)):
             if best.change <= _CLOSE * promise:
                 break
-            bent = share * solve(model.residuals + (response + miss) / share, base / share)
+            bent = solver.corrected(step, base, miss)
             if not model.length(bent - base) <= model.length(step):
                 break
             best, residuals = self._better(best, bent)
             if residuals is None or best.change <= _CLOSE * promise:
                 break
             steps, misses = [*steps, bent], [*misses, residuals - goal]
-            base, miss = self._combination(steps, misses, damping)
+            base, miss = self._combination(steps, misses, solver.damping)
             excess = float(self._objective.ranks.mean(miss @ (goal + miss / 2)))
             if promise + excess <= _CLOSE * promise or (not left and promise + excess < 0):
                 best, _ = self._better(best, base)
