@@ -78,7 +78,7 @@ def test_a_costly_run_asks_for_its_verdict_without_exact_steps_and_keeps_its_dig
 def test_an_exact_turn_takes_a_share_of_the_run_and_not_a_whole_solve():
     scales, x = torch.logspace(0, 7, 600, dtype=F64), variable(torch.ones(600))
     mixing = torch.linalg.qr(torch.randn(600, 600, dtype=F64))[0]
-    reports = reports_of([x], lambda: scales @ (1 + (mixing * x).sum(1) ** 2).sqrt(), gtol=3e4)
+    reports = reports_of([x], lambda: scales @ (mixing * x).sum(1).hypot(x.new_ones(())), gtol=3e4)
     products = [report.hvps for report in reports if report.hvps]
     assert products and products[0] <= 30
 

@@ -129,7 +129,7 @@ def squares(model):
         (linear, None, {"tuned": False}, "newton", {"glm": "tuned=False", "secant": "so small"}),
         (network, None, {}, "secant", {"glm": "besides the layer", "least squares": "LogSoftmax"}),
         (network, squares, {}, "secant", {"least squares": "waits", "newton": "waits"}),
-        (network, squares, {"prox": rn.L1(0.01)}, "secant", {"least squares": "no prox"}),
+        (network, squares, {"low_memory": True}, "secant", {"least squares": "low_memory"}),
         (network, squares, {"curvature": "gauss-newton"}, "least squares", {"glm": "gauss-newton"}),
         (network, squares, {"H": 1.0}, "newton", {"least squares": "a given H"}),
         (network, None, {"minibatch": True}, "minibatch", {"closure-free": "a closure"}),

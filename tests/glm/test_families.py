@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Lasso, PoissonRegressor
 
 from torch_regnewton import L1, RegNewton
+from torch_regnewton.curvature.linear import layer
 from torch_regnewton.engines.glm import engine
 from torch_regnewton.engines.glm.recognition import recognize
 from torch_regnewton.glm.design import Blocks
@@ -145,7 +146,8 @@ def test_a_focal_loss_takes_the_solver(name, shape, solved):
 
 
 @pytest.mark.parametrize(("classes", "rate"), [(4, 1e9), (60, 1e9), (4, 0.3), (60, 3)])
-def test_a_function_of_the_cross_entropy_has_autograds_curvature(classes, rate):
+def test_a_function_of_the_cross_entropy_has_autograds_curvature(classes, rate, monkeypatch):
+    monkeypatch.setattr(layer, "has_fast_bfloat16", lambda device: False)
     (X, y), model = classification(3000, 64, classes), linear(64, classes)
     loss = lambda: (1 + F.cross_entropy(model(X) / 2, y, reduction="none")).square().mean()  # noqa: E731
     parameters = list(model.parameters())

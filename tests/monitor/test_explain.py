@@ -36,9 +36,9 @@ def test_it_names_the_engine_and_the_curvature(method, engine):
 @pytest.mark.parametrize(
     ("change", "operation"),
     [
-        (lambda loss, weight: loss + weight.cosh().mean(), "Cosh"),
+        (lambda loss, weight: loss + weight.exp().mean(), "Exp"),
         (lambda loss, weight: loss + 1e-3 * weight.abs().sum(), "Abs"),
-        (lambda loss, weight: loss.sqrt(), "Sqrt"),
+        (lambda loss, weight: loss + 1e-3 * weight.sum(), "is linear"),
         (lambda loss, weight: loss - 1e-6 * weight.square().sum(), "negative weight"),
     ],
 )

@@ -187,7 +187,7 @@ def least_squares(rank):
             return (slopes - 0.1).square().mean()
 
         optimizer = RegNewton(model.parameters(), minibatch=False, logger=reports.append)
-        for _ in range(8):
+        for _ in range(10):
             optimizer.step(loss)
         results.append((flat(model), reports[-1].loss, reports[0].curvature))
     return results

@@ -67,9 +67,7 @@ FIELDS = {
     "TrendState": "anchor steps",
     "GlmState": "refuted gap steps tuning cause by_autograd",
     "Tuning": "M detail last_gain rate draws whole_axes H",
-    "SquaresState": (
-        "ruled_out cost favoured directions crawled H damping scales plan relative_damping"
-    ),
+    "SquaresState": "ruled_out cost favoured directions crawled H damping scales plan",
     "Plan": "signature sets",
     "SecantState": "H owed unseen least_gradient",
     # The methods.

@@ -27,17 +27,25 @@ class Corners:
         """`response` gives the step for a slope."""
         self._response, self._penalty, self._point = response, penalty, point
         self._responses: dict[int, Tensor] = {}
+        self._held = held_entries(point)
 
-    def stopping(self, step: Tensor) -> Tensor:
-        x, subgradient = self._point.x, self._point.subgradient
-        held, target = held_entries(self._point), x
+    def stopped(self, step: Tensor) -> Tensor:
+        step, self._held = self._stopping(step, self._point.x)
+        return step
+
+    def corrected(self, step: Tensor, straight: Tensor) -> Tensor:
+        """What `stopped` has held stays where the `straight` step has put it."""
+        return self._stopping(step, self._point.x + straight)[0]
+
+    def _stopping(self, step: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        x, subgradient, held = self._point.x, self._point.subgradient, self._held
         while True:
             end = x + self._holding(step, held, (target - x)[held])
             stop = self._penalty.stop_at_corners(x, end, subgradient)
             target = stop.index_copy(0, held, target[held])
             passing = (target != end).index_fill_(0, held, False).nonzero()[:, 0]
             if not 0 < len(passing) <= MOST_HELD - len(held):
-                return target - x
+                return target - x, held
             held = torch.cat([held, passing])
 
     def _holding(self, step: Tensor, held: Tensor, moves: Tensor) -> Tensor:

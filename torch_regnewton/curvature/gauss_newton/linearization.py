@@ -123,6 +123,11 @@ class Linearization:
         return True
 
     @property
+    def is_network(self) -> bool:
+        """And not a curve, whose few parameters each have their own units."""
+        return bool(self.jacobian.weights) or self._objective.traits.differentiates
+
+    @property
     def has_faint_columns(self) -> bool:
         """No larger than the rounding error of the largest."""
         if self.scales is None:
@@ -143,11 +148,6 @@ class Linearization:
     def grad_norm(self) -> float:
         return self.dual_norm(self.point.subgradient)
 
-    @cached_property
-    def level(self) -> float:
-        """½‖ρ‖², which is the loss but for constants, ridges and outer functions."""
-        return float(self._objective.ranks.mean(self.residuals @ self.residuals)) / 2
-
     def times(self, v: Tensor) -> Tensor:
         """JᵀJv, with the ridge."""
         product = self._objective.ranks.mean(self.jacobian.pull(self.jacobian.times(v)))
@@ -156,7 +156,7 @@ class Linearization:
     @cached_property
     def extent(self) -> float:
         """A length that is plausible for a step."""
-        least = 1.0 if self.scales is None else (2 * abs(self.point.loss)) ** 0.5
+        least = 1.0 if self.is_network else (2 * abs(self.point.loss)) ** 0.5
         return max(least, self.length(self.point.x))
 
     def system(self, damping: float) -> System:
@@ -200,15 +200,16 @@ class Linearization:
             return None
         (diagonal, slope), point, penalty = self._ridge, self.point, self._objective.penalty
         response = partial(inverse, torch.zeros_like(self.residuals))
-        stop = Corners(response, penalty, point).stopping if penalty else lambda step: step
-        step = stop(inverse(self.residuals, slope + (point.subgradient - point.gradient)))
+        corners = Corners(response, penalty, point) if penalty else None
+        step = inverse(self.residuals, slope + (point.subgradient - point.gradient))
 
         def corrected(straight: Tensor, bent: Tensor, miss: Tensor) -> Tensor:
             # A miss is far larger than what is left of it, so it must match the matrix's rows.
             miss = self._merger.there_and_back(miss) if self._merger else miss
-            return stop(bent + inverse(miss, (diagonal + damping * self.norm) * (bent - straight)))
+            bent = bent + inverse(miss, (diagonal + damping * self.norm) * (bent - straight))
+            return corners.corrected(bent, straight) if corners else bent
 
-        return Solver(damping, step, corrected)
+        return Solver(damping, corners.stopped(step) if corners else step, corrected)
 
     def forecast(self, step: Tensor) -> tuple[Tensor, float]:
         """Js, and the change of the loss."""
@@ -231,7 +232,7 @@ class Linearization:
     def _column_sizes(self, earlier: Tensor | None) -> Tensor | None:
         """B's diagonal (after Moré 1978). None for a network, which does best with B = I."""
         jacobian = self.jacobian
-        if jacobian.weights or self._objective.traits.differentiates:
+        if self.is_network:
             return None
         squares = self._objective.ranks.mean(jacobian.dense.square().sum(0))
         sizes = self._ridge[0].index_add(0, jacobian.columns, squares)

@@ -57,11 +57,9 @@ class SquaresState:
     """Iterations in a row that more directions or rows would have helped."""
     H: float | None = None
     damping: float | None = None
-    """Format 2 has this in place of H."""
+    """A network has this in place of H, since its ‖g‖ jumps with the distance from the valley."""
     scales: Tensor | None = None
     plan: Plan | None = None
-    relative_damping: float | None = None
-    """λ over ½‖ρ‖², which our own search hands on. Unlike H, it ignores the loss's scale."""
 
     def widened(self, slow: bool) -> "SquaresState":
         if slow and self.crawled + 1 >= _PATIENCE:
@@ -202,11 +200,6 @@ class LeastSquares(Engine[SquaresState]):
             HessianCurvature(objective, objective.with_graph(point)), False
         )
 
-    def _first_H(self, model: Linearization) -> float:
-        state = self.state
-        damping = state.damping or (state.relative_damping or 0.0) * model.level
-        return self.step.H_to_try(state.H) or H_to_start(model, damping)
-
     def _iteration(self) -> Moved | None:
         step, objective, state = self.step, self.step.objective, self.state
         model, self._model = self._model or self._linearized(), None
@@ -219,14 +212,18 @@ class LeastSquares(Engine[SquaresState]):
             model.hold_back(self._cancelling())
         state = replace(state, plan=model.plan, scales=model.scales, cost=model.form.cost)
         search = step.adaptive.given_search or bold
-        done = gauss_newton_iteration(step.context, model, self._first_H(model), search)
-        state = replace(state, H=None, damping=None, relative_damping=None)
+        H = step.H_to_try(state.H) or H_to_start(model, state.damping)
+        done = gauss_newton_iteration(step.context, model, H, search)
+        state = replace(state, H=None, damping=None)
         if done is None:
             self.state = replace(state, crawled=_PATIENCE).widened(not model.is_exact)
             return None
         trial = done.trial
-        relative = damping_for_H(done.next_H, trial.grad_norm) / (model.level or math.inf)
-        self.state = replace(state, relative_damping=relative).widened(done.shortfall > _SHORTFALL)
+        if model.is_network:
+            state = replace(state, damping=damping_for_H(done.next_H, trial.grad_norm))
+        else:
+            state = replace(state, H=done.next_H)
+        self.state = state.widened(done.shortfall > _SHORTFALL)
         # Near a minimum, a first guess of H would let rounding move x along flat directions.
         length = trial.step_norm if step.adaptive.rule.cubic else None
         step.method = SearchState(H_for_damping(trial.damping, trial.grad_norm, length))

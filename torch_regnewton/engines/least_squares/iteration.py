@@ -26,6 +26,7 @@ from .valley import Straight, Valley
 # Of the damping for which a step without curvature is as long as x. A bold first step sends a
 # curve's rates and widths out to where they have no effect.
 _FIRST_FOR_NETWORKS, _FIRST_FOR_CURVES = 0.01, 10.0
+_KEPT = 0.9  # of the promise: a step that gains so much may be followed by a bolder one in any case
 _LEAST_SHARE = 0.24  # of a rejected step: down to here it is shortened, which saves a factorization
 
 
@@ -39,7 +40,7 @@ class Iteration:
 
 
 def H_to_start(model: Linearization, damping: float | None) -> float:
-    first = _FIRST_FOR_NETWORKS if model.scales is None else _FIRST_FOR_CURVES
+    first = _FIRST_FOR_NETWORKS if model.is_network else _FIRST_FOR_CURVES
     slope = model.grad_norm or 1.0
     return H_for_damping(damping or first * slope / model.extent, slope)
 
@@ -54,7 +55,8 @@ def gauss_newton_iteration(
     system, noise = model.system(damping_for_H(H, slope)), loss_noise(point)
     H = max(H, H_for_damping(torch.finfo(point.x.dtype).eps ** 1.5 * system.largest, slope))
     # A network's first trial seldom stands, and only a user's search reads a trial's gradient.
-    valley = Valley(context.objective, model, model.scales is None and search is bold)
+    is_bold_network = model.is_network and search is bold
+    valley = Valley(context.objective, model, values_first=is_bold_network)
     solved, first = None, None
     for attempt in range(MAX_TRIALS):
         if solved is None or not _LEAST_SHARE <= math.sqrt(solved.H / H) < 1:
@@ -68,7 +70,7 @@ def gauss_newton_iteration(
         response, promise = solved.forecast if share == 1 else model.forecast(step)
         if not -promise > noise:
             return None
-        new, change = valley.follow(Straight(solved.solver, step, response, promise))
+        new, change, is_astray = valley.follow(Straight(solved.solver, step, response, promise))
         # Each takes a product with J, and our own search reads none.
         measures = _Measures() if search is bold or not new else _measure(model, new, step, share)
         trial = Trial(
@@ -86,6 +88,7 @@ def gauss_newton_iteration(
         )
         accept, H = judge(context.journal, search, trial)
         if accept and new:
+            H = trial.H if is_bold_network and is_astray and change > _KEPT * promise else H
             return Iteration(new, trial, H, model.shortfall(solved.solver))
         del new  # free its graph before the next one is recorded
     return None

@@ -19,6 +19,7 @@ from ...objective.point import Point
 
 _CLOSE = 0.1  # of the promise, to stop bending a step
 _ROUNDS = 6
+_ASTRAY = 3  # times the sum of squares that was forecast
 
 
 class Straight(NamedTuple):
@@ -28,6 +29,14 @@ class Straight(NamedTuple):
     step: Tensor
     response: Tensor
     promise: float
+
+
+class End(NamedTuple):
+    point: Point | None
+    """There may be none if the loss does not fall."""
+    change: float
+    is_astray: bool
+    """Most of the residuals come from the model's error, which less damping would only add to."""
 
 
 @dataclass(frozen=True)
@@ -45,12 +54,14 @@ class Valley:
     def __init__(self, objective: Objective, model: Linearization, values_first: bool) -> None:
         self._objective, self._model, self._values_first = objective, model, values_first
 
-    def follow(self, straight: Straight) -> tuple[Point | None, float]:
-        """The bent step's end and the loss's change. There may be no point if that is no fall."""
-        best = self._best(straight)
+    def follow(self, straight: Straight) -> End:
+        best, goal = self._best(straight), self._model.residuals + straight.response
         if best.point is None and best.change < 0:
             best = self._look(best.step, with_gradient=True)
-        return best.point, best.change
+        if best.residuals is None:
+            return End(best.point, best.change, False)
+        excess = best.residuals @ best.residuals - _ASTRAY * (goal @ goal)
+        return End(best.point, best.change, float(self._objective.ranks.mean(excess)) > 0)
 
     def _best(self, straight: Straight) -> _Seen:
         model, (solver, step, response, promise) = self._model, straight
