@@ -22,14 +22,15 @@ def periodic_solution(start, rate, modes):
         return rate(u, lambda v, order: np.fft.irfft(waves**order * np.fft.rfft(v)))
 
     first = start(torch.arange(modes, dtype=torch.float64) * 2 / modes - 1).numpy()
-    solved = solve_ivp(slope, (0, 1), first, "DOP853", TIMES, rtol=1e-10, atol=1e-10)
+    with np.errstate(all="ignore"):  # a step that is too long overflows, and is taken again
+        solved = solve_ivp(slope, (0, 1), first, "DOP853", TIMES, rtol=1e-10, atol=1e-10)
     return solved.y[:: modes // len(PLACES)]
 
 
 @functools.cache
 def burgers_solution():
     """The Cole-Hopf integrals, by the trapezoid rule."""
-    x, s = (torch.tensor(each) for each in (PLACES[:, None], np.linspace(-9, 9, 2001)))
+    x, s = (torch.tensor(each) for each in (PLACES[:, None], np.linspace(-13, 13, 2601)))
     columns = []
     for t in TIMES:
         angle = PI * (x - math.sqrt(4 * VISCOSITY * t) * s)

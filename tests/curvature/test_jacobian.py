@@ -287,7 +287,9 @@ def test_both_spaces_solve_the_damped_problem(case, damping, decay, factored):
         patch.setattr(gram, "_STRIP", 4)
         patch.setattr(gram, "factored_cost", lambda *_: 0 if factored else torch.inf)
         parts, basis = (jacobian, ridge, norm), Subspace(jacobian, len(x), Ranks())
-        for each in ParameterSystem(*parts, basis, Ranks()), ResidualSystem(*parts, damping):
+        bases = basis, Subspace(jacobian, len(x), Ranks(), turned=True)
+        systems = [ParameterSystem(*parts, basis, Ranks()) for basis in bases]
+        for each in *systems, ResidualSystem(*parts, damping):
             each.factor(7.0)  # must leave nothing behind
             torch.testing.assert_close(each.factor(damping)(residuals, ridge * x), expected)
 

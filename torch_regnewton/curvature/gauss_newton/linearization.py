@@ -26,6 +26,7 @@ from .subspace import Subspace
 from .system import ParameterSystem, ResidualSystem, System
 
 _ROUNDINGS = 1000  # that a long sum may amount to
+_NEAR_ROUNDING = 1e4  # times that of the Gram matrix, for a damping
 _FORGETTING = 0.5  # of a column's largest norm, for each iteration
 
 
@@ -164,7 +165,9 @@ class Linearization:
         if self.form.directions is None:
             return ResidualSystem(*parts, damping)
         ranks = self._objective.ranks
-        self._basis = Subspace(self.jacobian, self.form.directions, ranks)
+        rounding = torch.finfo(self.norm.dtype).eps * self.jacobian.dense.square().sum()
+        is_fine = damping < _NEAR_ROUNDING * float(ranks.mean(rounding))
+        self._basis = Subspace(self.jacobian, self.form.directions, ranks, turned=is_fine)
         if self.form.merge > 1:
             self._merger = Merger(self.jacobian, self.form.merge, len(self._basis))
         return ParameterSystem(*parts, self._basis, ranks, self._merger)

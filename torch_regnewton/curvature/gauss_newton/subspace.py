@@ -54,13 +54,15 @@ class _Directions:
 class Subspace:
     """An orthonormal basis Q of at most `most` directions, besides J's dense columns."""
 
-    def __init__(self, jacobian: Jacobian, most: int, ranks: Ranks) -> None:
+    def __init__(self, jacobian: Jacobian, most: int, ranks: Ranks, turned: bool = False) -> None:
+        """A whole basis is `turned` to the axes too, so that weak columns keep their own digits."""
         self._jacobian, self._ranks = jacobian, ranks
         weights = jacobian.weights
-        if sum(weight.size for weight in weights) <= most:
-            self._parts = [_Directions(weight) for weight in weights]
+        total = sum(weight.size for weight in weights)
+        if total > most or (turned and weights):
+            self._parts = _strongest(jacobian, min(most, total), ranks)
         else:
-            self._parts = _strongest(jacobian, most, ranks)
+            self._parts = [_Directions(weight) for weight in weights]
         self._sizes = [len(jacobian.columns), *map(len, self._parts)]
 
     def __len__(self) -> int:

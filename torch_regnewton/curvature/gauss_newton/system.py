@@ -12,7 +12,7 @@ from .jacobian import Jacobian
 from .sampling import Merger
 from .subspace import Subspace
 
-_ROUNDINGS = 16, 256
+_ROUNDINGS = 16, 256, 4096
 """Added to each diagonal entry. A damping that outweighed the largest's would hold all back."""
 
 Inverse = Callable[[Tensor, Tensor], Tensor]
