@@ -23,7 +23,7 @@ def periodic_solution(start, rate, modes):
 
     first = start(torch.arange(modes, dtype=torch.float64) * 2 / modes - 1).numpy()
     with np.errstate(all="ignore"):  # a step that is too long overflows, and is taken again
-        solved = solve_ivp(slope, (0, 1), first, "DOP853", TIMES, rtol=1e-10, atol=1e-10)
+        solved = solve_ivp(slope, TIMES[[0, -1]], first, "DOP853", TIMES, rtol=1e-10, atol=1e-10)
     return solved.y[:: modes // len(PLACES)]
 
 

@@ -7,7 +7,7 @@ from helpers import F64, classification, closure_for, cross_entropy, gradient_no
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_regnewton import RegNewton
+from torch_regnewton import CubicNewton, RegNewton
 
 
 def reports_of(parameters, loss, **limits):
@@ -107,3 +107,11 @@ def test_a_large_model_holds_few_copies_and_fewer_if_it_must(copies):
         reports = reports_of([x], lambda: scales @ (x - 1).cosh())
     assert reports[-1].converged and reports[0].curvature == "secant"
     assert (x - 1).abs().max() < 0.01 and seen.largest <= 50 * x.nbytes
+
+
+def test_a_large_saddle_is_left_without_a_basis():
+    x, signs = torch.zeros(140_000, requires_grad=True), torch.ones(140_000)
+    signs[5] = -1
+    with Allocations(26 * x.nbytes):
+        report = CubicNewton([x]).minimize(lambda: signs @ x.square() + x[5] ** 4 / 2)
+    assert report.converged and report.loss == pytest.approx(-0.5)

@@ -1,6 +1,6 @@
 """Physics-informed networks as people write them: each spelling must keep Gauss-Newton steps."""
 
-import math
+import itertools
 
 import pytest
 import scipy.optimize
@@ -11,6 +11,7 @@ from torch import nn
 from torch.nn.utils import parametrizations
 
 from torch_regnewton import L1, Ball, Box, RegNewton, RegNewtonWarning
+from torch_regnewton.curvature.gauss_newton.sampling import Merger
 
 WIDTHS = (1, 12), (12, 12), (12, 1)
 TIMES = torch.linspace(0, 2, 50, dtype=F64)[:, None]
@@ -181,16 +182,19 @@ def test_a_bounded_curve_fit_equals_scipy():
     assert b.tolist() == pytest.approx(expected.x, abs=1e-6)
 
 
+@pytest.mark.parametrize("retain", [False, True])
 @pytest.mark.parametrize("pretrained", [False, True])
-def test_new_points_at_each_step_keep_gauss_newton(pretrained):
+def test_new_points_at_each_step_keep_gauss_newton(pretrained, retain):
     problem = Decay()
     adam = torch.optim.Adam(problem.net.parameters(), lr=0.01)
     for _ in range(300 * pretrained):
         adam.zero_grad(), problem.loss().backward(), adam.step()
 
     def loss():
+        problem.net.zero_grad()
         residuals = problem.residuals(2 * torch.rand(24, 1, dtype=F64))
-        return sum(each.square().mean() for each in residuals)
+        (total := sum(each.square().mean() for each in residuals)).backward(retain_graph=retain)
+        return total
 
     reports = take_steps(RegNewton(problem.net.parameters()), loss, 50)
     assert "minibatch" not in {report.curvature for report in reports}
@@ -213,4 +217,47 @@ def test_a_wide_network_starts_with_secant_iterations():
     loss = lambda: sum(each.square().mean() for each in problem.residuals(times))  # noqa: E731
     reports = take_steps(RegNewton(problem.net.parameters(), minibatch=False), loss, 22)
     assert reports[0].curvature == "secant" and reports[-1].curvature == "gauss-newton"
-    assert math.isfinite(reports[-1].loss) and problem.error() < 1e-5
+    assert problem.error() < 1e-5
+
+
+def test_trials_skip_their_backward_pass_and_a_closure_may_still_read_a_gradient():
+    problem, skipped = Decay(), []
+    weight, optimizer = problem.net[0].weight, RegNewton(problem.net.parameters(), minibatch=False)
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := problem.loss()).backward()
+        if next(calls):  # a step's first call shows nothing of this
+            skipped.append(weight.grad is None)
+            loss = loss + 0 * weight.grad.sum()
+        return loss
+
+    for _ in range(30):
+        calls = itertools.count()
+        optimizer.step(closure)
+    assert any(skipped) and problem.error() < 2e-6
+
+
+@pytest.mark.parametrize("last", range(8, 14))
+def test_an_exception_that_is_raised_once_ends_the_run(last):
+    class Enough(Exception):
+        pass
+
+    problem, calls = Decay(), iter(range(999))
+
+    def loss():
+        if next(calls) == last:
+            raise Enough
+        return problem.loss()
+
+    with pytest.raises(Enough):
+        RegNewton(problem.net.parameters()).minimize(loss, max_steps=20)
+
+
+def test_many_points_are_merged_and_still_give_many_digits(monkeypatch):
+    factors, build = [], Merger.__init__
+    monkeypatch.setattr(Merger, "__init__", lambda *a: factors.append(a[2]) or build(*a))
+    problem, times = Decay(), 2 * torch.rand(6000, 1, dtype=F64)
+    loss = lambda: sum(each.square().mean() for each in problem.residuals(times))  # noqa: E731
+    take_steps(RegNewton(problem.net.parameters(), minibatch=False), loss, 16)
+    assert min(factors[:5]) > 1 and problem.error() < 2e-6

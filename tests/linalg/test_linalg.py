@@ -14,7 +14,7 @@ from torch_regnewton.geometry.secant import SecantMetric
 from torch_regnewton.linalg import operator
 from torch_regnewton.linalg.cg import conjugate_gradients, solve_definite
 from torch_regnewton.linalg.lanczos import Lanczos, probe
-from torch_regnewton.linalg.operator import NonFiniteCurvature
+from torch_regnewton.linalg.operator import MAX_LANCZOS_SIZE, NonFiniteCurvature
 from torch_regnewton.linalg.secular import minimize_cubic
 from torch_regnewton.subproblem.smooth import SMOOTH_MODELS
 
@@ -189,3 +189,17 @@ def test_a_vanishing_gradient_gives_a_vanishing_step(solver, size, rank):
     model = SMOOTH_MODELS[solver](x, gradient, Matrix(matrix), EUCLIDEAN, 0.01)
     for step in model.regularized(0.0), model.regularized(1e-90), model.cubic(1e-150):
         assert torch.equal(step.target, x) and step.change <= 0
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+@pytest.mark.parametrize("size", [MAX_LANCZOS_SIZE, MAX_LANCZOS_SIZE + 1])
+@pytest.mark.parametrize("others", [lambda n: torch.linspace(0, 9, n), torch.ones, torch.zeros])
+def test_a_probe_finds_the_one_way_down_with_and_without_a_basis(size, dtype, others):
+    values, scales = others(size).to(dtype), 1 + torch.rand(size, dtype=dtype)
+    values[77] = -0.5
+    metric = Metric(apply=lambda v: scales * v, solve=lambda g: g / scales)
+    found = probe(lambda v: scales * values * v, values, metric, tolerance=1e-3)
+    vector, product = found.eigenvector(0)
+    assert float(found.values[0]) == pytest.approx(-0.5, rel=1e-3)
+    assert float(vector[77].abs() / vector.norm()) == pytest.approx(1, abs=1e-3)
+    torch.testing.assert_close(product, scales * values * vector, atol=1e-4, rtol=0)

@@ -1,12 +1,13 @@
-"""The Lanczos process for G in the inner product of B, with full reorthogonalization."""
+"""The Lanczos process for G in the inner product of B."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from .operator import InnerProduct, Operator, basis_limit, random_normal, read
+from .operator import MAX_LANCZOS_SIZE, InnerProduct, Operator, basis_limit, random_normal, read
 from .portable import eigh
 from .spectrum import Spectrum
 
@@ -84,10 +85,7 @@ class Lanczos:
         if not (k := len(self)):
             return Spectrum.of_origin(self._remainder)
         primal, dual, remainder = self._primal[:k], self._dual[:k], self._remainder
-        on_cpu = partial(torch.tensor, dtype=remainder.dtype, device="cpu")
-        values, vectors = eigh(
-            on_cpu(self._couplings[1:k]).diag(-1) + on_cpu(self._diagonal).diag()
-        )
+        values, vectors = _ritz_pairs(self._diagonal, self._couplings[1:k], remainder)
 
         def lift(y: Tensor) -> tuple[Tensor, Tensor]:
             weights, bent = torch.stack([vectors @ y, vectors @ (values * y)]).to(primal.device)
@@ -105,6 +103,14 @@ class Lanczos:
         self._dual = self._primal if self._euclidean else enlarged(self._dual)
 
 
+def _ritz_pairs(
+    diagonal: list[float], couplings: list[float], like: Tensor
+) -> tuple[Tensor, Tensor]:
+    on_cpu = partial(torch.tensor, dtype=like.dtype, device="cpu")
+    values, vectors = eigh(on_cpu(couplings).diag(-1) + on_cpu(diagonal).diag())
+    return values, vectors
+
+
 def _length(squared: float, like: Tensor) -> float:
     """Zero where the square has lost its digits to underflow, or its sign to rounding."""
     return 0.0 if squared < torch.finfo(like.dtype).tiny else math.sqrt(squared)
@@ -115,7 +121,10 @@ def probe(hessian: Operator, like: Tensor, metric: InnerProduct, tolerance: floa
 
     Stops once the lowest Ritz pair is accurate to `tolerance`, relative to its value.
     """
-    lanczos = Lanczos(hessian, random_normal((len(like),), like, seed=0), metric)
+    start = random_normal((len(like),), like, seed=0)
+    if len(like) > MAX_LANCZOS_SIZE:
+        return _probe_without_basis(hessian, start, metric, tolerance)
+    lanczos = Lanczos(hessian, start, metric)
     while True:
         lanczos.grow()
         if lanczos.exhausted or len(lanczos) >= _PROBE_ITERATIONS:
@@ -127,3 +136,44 @@ def probe(hessian: Operator, like: Tensor, metric: InnerProduct, tolerance: floa
             error = product - lowest * metric.apply(vector)
             if error @ metric.solve(error) <= (tolerance * lowest) ** 2:
                 return spectrum
+
+
+def _probe_without_basis(
+    hessian: Operator, start: Tensor, metric: InnerProduct, tolerance: float
+) -> Spectrum:
+    """Lost orthogonality only repeats Ritz values (Paige 1980). A vector takes a second pass."""
+    diagonal, couplings = [], []
+    for _, alpha, beta in _recurrence(hessian, start, metric):
+        diagonal.append(alpha)
+        couplings.append(beta)
+        if len(diagonal) % _PROBE_STRIDE == 0:
+            values, vectors = _ritz_pairs(diagonal, couplings[:-1], start)
+            is_accurate = beta * vectors[-1, 0].abs() <= tolerance * values[0].abs()
+            if is_accurate or len(diagonal) >= _PROBE_ITERATIONS:
+                break
+    values, vectors = _ritz_pairs(diagonal, couplings[:-1], start)
+
+    def lift(y: Tensor) -> tuple[Tensor, Tensor]:
+        vector = torch.zeros_like(start)
+        for weight, (q, *_) in zip((vectors @ y).tolist(), _recurrence(hessian, start, metric)):
+            vector.add_(q, alpha=weight)
+        return vector, hessian(vector)
+
+    return Spectrum(values, torch.zeros_like(values), lift)
+
+
+def _recurrence(
+    hessian: Operator, remainder: Tensor, metric: InnerProduct
+) -> Iterator[tuple[Tensor, float, float]]:
+    """Each vector, its entry of T and its coupling to the next, until the space is invariant."""
+    solved, earlier = metric.solve(remainder), torch.zeros_like(remainder)
+    beta = _length(float(remainder @ solved), remainder)
+    while beta:
+        primal, dual = solved / beta, remainder / beta
+        remainder = torch.add(hessian(primal), earlier, alpha=-beta)
+        remainder.addcmul_(bend := primal @ remainder, dual, value=-1)
+        solved, earlier = metric.solve(remainder), dual
+        alpha, squared = read(bend, remainder @ solved)
+        beta = _length(squared, remainder)
+        beta = beta if beta > 16 * torch.finfo(remainder.dtype).eps * abs(alpha) else 0.0
+        yield primal, alpha, beta

@@ -17,7 +17,7 @@ from ..linalg.operator import floats
 from ..monitor import messages
 from ..prox import Penalty
 from .backward import Backward, release
-from .call import Call, SideEffects, reduce_call
+from .call import Call, SideEffects, is_numerical, reduce_call
 from .caller import Caller, Group, Recording
 from .capture import Closure, Collector
 from .grads import set_grad, signed
@@ -124,7 +124,10 @@ class Objective(Caller):
             self.repeat(terms)
             roots = [signed(term, self.maximizes) for term in terms]
             loss, found = sum(float(root.detach()) for root in roots), read(roots)
-        except Exception:
+        except Exception as error:
+            # Those two come of a `.grad` that the closure reads only now and then.
+            if not (is_numerical(error) or isinstance(error, AttributeError | TypeError)):
+                raise
             self._only_computes = False
             return None
         finally:

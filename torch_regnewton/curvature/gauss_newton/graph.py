@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ...objective.graph import kind, nodes_below
+from ...objective.graph import kind
 from ...objective.torch_compat import leaf_of, saved
 from ..hessian import Unsupported
 
@@ -47,6 +47,7 @@ class Terms:
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self._ours = set(map(id, parameters))
+        self._trained: dict[Any, bool] = {None: False}
 
     def squares(self, loss: Tensor) -> list[Term]:
         """The loss may be any function of them, if no way to a parameter passes them by."""
@@ -127,7 +128,18 @@ class Terms:
         return [edge for edge in inputs_of(node) if self._is_trained(edge.node)]
 
     def _is_trained(self, node: Any) -> bool:
-        return any(id(leaf_of(each)) in self._ours for each in nodes_below([node]))
+        """It remembers, since the only parameter may lie at the far end of a long graph."""
+        known, path = self._trained, [node]
+        while path:
+            if known.get(last := path[-1]) or id(leaf_of(last)) in self._ours:
+                known.update(dict.fromkeys(path, True))
+                return True
+            parents = () if last in known else last.next_functions
+            if (parent := next((p for p, _ in parents if known.get(p, True)), None)) is None:
+                known[path.pop()] = False
+            else:
+                path.append(parent)
+        return False
 
 
 def _no_square(operation: str | None) -> str:

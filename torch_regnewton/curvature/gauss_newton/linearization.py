@@ -49,10 +49,12 @@ def read_squares(objective: Objective, point: Point) -> list[Term]:
 
 
 def has_squares(objective: Objective, point: Point) -> bool:
+    """As far as the point has kept its graph."""
     try:
-        return bool(read_squares(objective, point))
+        read_squares(objective, point)
     except NotSquares:
         return False
+    return True
 
 
 @contextmanager

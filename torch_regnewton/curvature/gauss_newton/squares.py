@@ -56,11 +56,11 @@ class Squares:
         """Of ρ, for each output."""
         self.ridges: list[tuple[Output, Tensor]] = []
         """The same for terms that square the parameters themselves."""
-        self._parameters, self._reader = parameters, Terms(parameters)
+        self._parameters = parameters
         self._scales: list[Tensor | None] = []
         """For each term that is among the outputs."""
         for loss in losses:
-            if not (terms := self._reader.squares(loss)):
+            if not (terms := Terms(parameters).squares(loss)):
                 raise Unsupported("the loss has no square")
             weights = torch.autograd.grad(loss, [term.top for term in terms], retain_graph=True)
             for term, weight in zip(terms, weights):
@@ -68,7 +68,7 @@ class Squares:
 
     def values_of(self, losses: Sequence[Tensor]) -> list[Tensor] | None:
         """ρ at another point, with the weights of this one. None if it has other terms."""
-        terms = [term for loss in losses for term in self._reader.squares(loss)]
+        terms = [term for loss in losses for term in Terms(self._parameters).squares(loss)]
         if len(terms) != len(self._scales):
             return None
         pairs = [(_as_real(_residual(t)), s) for t, s in zip(terms, self._scales) if s is not None]
