@@ -3,11 +3,18 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import F64, classification, closure_for, cross_entropy, gradient_norm, variable
+from helpers import (
+    F64,
+    classification,
+    closure_for,
+    cross_entropy,
+    gradient_norm,
+    variable,
+)
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_regnewton import CubicNewton, RegNewton
+from torch_regnewton import CubicNewton, RegNewton, RegNewtonWarning
 
 
 def reports_of(parameters, loss, **limits):
@@ -115,3 +122,13 @@ def test_a_large_saddle_is_left_without_a_basis():
     with Allocations(26 * x.nbytes):
         report = CubicNewton([x]).minimize(lambda: signs @ x.square() + x[5] ** 4 / 2)
     assert report.converged and report.loss == pytest.approx(-0.5)
+
+
+def test_a_short_run_spends_no_closure_call_on_a_look_at_its_squares():
+    torch.manual_seed(0)
+    net, X = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 1)), torch.randn(64, 4)
+    optimizer = RegNewton(net.parameters(), logger=(reports := []).append)
+    with pytest.warns(RegNewtonWarning):
+        optimizer.minimize(lambda: (net(X) - X[:, :1].sin()).square().mean(), max_steps=1)
+    trials = sum(iteration.trials for iteration in reports[0].iterations)
+    assert reports[0].closure_calls == 1 + trials

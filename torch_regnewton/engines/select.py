@@ -22,6 +22,7 @@ from .minibatch.watched import needs_of
 from .newton import Newton
 from .protocol import Declined, Engine, Moved, OnBatch, Then
 from .secant.engine import Secant
+from .separate_fits import SeparateFits
 from .state import Choice, RunState
 from .step import CurrentStep
 
@@ -34,6 +35,7 @@ ENGINES: list[type[Engine[Any]]] = [
     ShortStep,
     Glm,
     LeastSquares,
+    SeparateFits,
     Newton,
     Secant,
 ]

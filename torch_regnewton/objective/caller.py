@@ -104,7 +104,7 @@ class Caller:
         self._substitute: Closure | None = None
         """Is called in the closure's place."""
         self._only_computes: bool = False
-        """The first call only computed a loss, so the others need no watching."""
+        """The first call only computed a loss, so the others may skip watching or backward()."""
         self._backpropagates = self._exact_throughout = False
         self._has_others = True
         """As far as is known, a backward() reaches tensors that are not ours."""
@@ -220,9 +220,8 @@ class Caller:
 
     def _needs_watching(self, backward: Backward) -> bool:
         plain = self.recording.on_demand and not self.recording.watch_layers
-        return (
-            not (plain and self._only_computes) or backward.retains or backward.survey is not None
-        )
+        is_simple = plain and self._only_computes and not self._has_others
+        return not is_simple or backward.retains or backward.survey is not None
 
     def _call(self, backward: Backward, first: bool) -> Call:
         """The closure's loss and gradient here, once its side effects are dealt with."""
@@ -293,7 +292,7 @@ class Caller:
         self._only_computes = not (odd or any(map(has_hooks, self.trainable))) and (
             not self._backpropagates
             or (
-                not (returned.saw_grads or returned.weights or returned.has_others)
+                not (returned.saw_grads or returned.weights)
                 and isinstance(loss, Tensor)
                 and loss.data_ptr() == backward.first_address
             )

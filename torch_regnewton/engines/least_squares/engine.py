@@ -31,6 +31,7 @@ from .iteration import H_to_start, gauss_newton_iteration
 
 _FIRST_WAIT = 6  # iterations' cost: a turn in vain then adds at most half to the run so far
 _SHORT_WAIT, _PASSES = 3, 6  # the same for a few parameters, and an iteration's calls besides J
+_LEAST_WAIT = _FIRST_WAIT * _PASSES  # whatever J costs, so until then no call is spent to find out
 _TRIAL, _LONG_TRIAL = 3, 8  # iterations
 _FAST = 0.01  # of the loss, for each iteration
 _FIRST_DIRECTIONS = 384  # on a network these gain almost as much as an exact step, until late
@@ -38,6 +39,7 @@ _SHORTFALL, _PATIENCE = 1.0, 2  # beyond it, twice the directions gain about twi
 _WIDE = 3000  # parameters, beyond which secant iterations make a faster start on an equation
 _MOST_DIRECTIONS = 2**16  # more than memory allows
 _COARSE = 1e-6  # rounding error, at which J is no better than secant curvature
+_TOO_SOON = "it waits until the run is long enough to pay for a closer look at the loss"
 _NO_JACOBIAN = (
     "no Jacobian has passed its check. Each residual must depend on a few rows of data, and not on "
     "all of them, as it does under BatchNorm or after a Fourier transform"
@@ -89,6 +91,7 @@ class LeastSquares(Engine[SquaresState]):
         reason = self.state.ruled_out or self._obstacle_of_objective()
         if reason is None and self.state.cost is None:
             self._rule_out_on_failure(self._first_look)
+            reason = _TOO_SOON if self.state == SquaresState() else None
         return self._told(reason or self.state.ruled_out or self._hitch)
 
     def terms(self) -> Terms | None:
@@ -99,7 +102,7 @@ class LeastSquares(Engine[SquaresState]):
         if self.state.favoured:
             wait = _SHORT_WAIT * cost if self._lets_secant_lead else 0.0
             return Terms(wait, _LONG_TRIAL * cost, 1 / _LONG_TRIAL, enough=_FAST / cost)
-        return Terms(_FIRST_WAIT * cost, _TRIAL * cost)
+        return Terms(_FIRST_WAIT * cost - _LEAST_WAIT, _TRIAL * cost)
 
     def run(self) -> Moved | Declined:
         self.step.use_tape()
@@ -174,6 +177,9 @@ class LeastSquares(Engine[SquaresState]):
     def _first_look(self) -> None:
         objective, point = self.step.objective, self.step.point
         is_few = len(point.x) <= MAX_AUTO_DENSE_SIZE
+        is_likely = self._is_asked_for or is_few or objective.traits.differentiates
+        if not is_likely and 0 < self.step.run.iterations < _LEAST_WAIT:
+            return
         is_plain = not any(term.reweighted for term in read_squares(objective, point))
         if is_few and not objective.ranks.all(is_plain, point.x):
             raise NotSquares(
@@ -181,6 +187,8 @@ class LeastSquares(Engine[SquaresState]):
             )
         if self._lets_secant_lead:  # a closer look may never be needed
             self.state = SquaresState(None, _PASSES + len(point.x), favoured=True)
+            return
+        if not (is_likely or self.step.run.iterations):
             return
         model = self._linearized()
         is_wide = model.is_reduced and len(point.x) > _WIDE
