@@ -2,24 +2,18 @@ site_name: torch_regnewton
 site_description: Newton's method for PyTorch that converges from any start and needs no tuning
 strict: true
 use_directory_urls: false # so that site/index.html also works as a file
-exclude_docs: hooks/
-
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+exclude_docs: extensions/
 
 theme:
-  name: material
   font: false # the site loads nothing from other hosts
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
 extra_css: [style.css]
-hooks: [docs/hooks/formulas.py]
 
 markdown_extensions:
   - def_list
+  - formulas:Formulas
+  - tables
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
@@ -31,7 +25,7 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/hooks/docstrings.py]
+            extensions: [docs/extensions/docstrings.py]
             docstring_options: { warnings: false }
             docstring_section_style: list
             heading_level: 2

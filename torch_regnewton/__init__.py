@@ -15,7 +15,7 @@ from .optim.regularized import RegNewton
 from .prox import L1, Ball, Box, GroupL1, Prox, Simplex
 from .search import Trial
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "L1",

@@ -66,6 +66,11 @@ def _signal(model):
     ).sum()
 
 
+def _many_curves(model):
+    height, rate = model.weight.T[..., None]
+    return (X[:, :1].exp() * (height.sinh() * (rate * X[:, 1:] / 9).exp() - 2)).square().sum()
+
+
 def _behind_a_backbone(model):
     features = F.pad(X, (0, 506))
     for weight in BACKBONE:
@@ -89,6 +94,7 @@ RUNS = {
         "gauss-newton", _network, _squares, 2, {"curvature": "gauss-newton"}
     ),
     "gauss-newton-equation": Run("gauss-newton", lambda: _network(1), _equation),
+    "gauss-newton-separate": Run("gauss-newton", lambda: nn.Embedding(120, 2), _many_curves, 3),
     "differences": Run(
         "differences",
         lambda: nn.EmbeddingBag(20, 3),

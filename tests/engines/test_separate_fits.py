@@ -46,6 +46,16 @@ def test_fits_of_very_different_sizes_all_end_right(layout, kind, dtype):
     torch.testing.assert_close(join(parameters).detach(), truth, rtol=1e-3, atol=0)
 
 
+def test_no_fit_leaps_to_where_its_curve_is_flat():
+    torch.manual_seed(0)
+    t, truth = torch.linspace(0, 4, 24, dtype=F64), 1 + 2 * torch.rand(500, 3, dtype=F64)
+    curves = lambda p: p[:, :1] ** 2 * (p[:, 1:2] * (t - p[:, 2:])).sigmoid()  # noqa: E731
+    y = curves(truth) + torch.randn(500, 24, dtype=F64) / 10
+    p, losses = torch.ones_like(truth, requires_grad=True), lambda p: (curves(p) - y).square()
+    assert RegNewton([p]).minimize(lambda: losses(p).sum(), tol=1e-6).converged
+    assert (losses(p).sum(1) <= losses(truth).sum(1)).all()
+
+
 def test_bounds_hold():
     truth, start = decays(700)
     heights, rates = (p.clone().requires_grad_() for p in start)

@@ -1,7 +1,6 @@
 """The two entry points."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.operator import has_fast_float64
+from ..monitor.progress import batch_bar
 from ..monitor.report import Logger
 from ..monitor.warnings import warn
 from ..objective.autocast import AmbientAutocast
@@ -142,7 +142,7 @@ def _fit(
                 raise ValueError(f"The function must give real numbers, but gives {output!r}.")
             coarse = max(problems.coarse, output.dtype, key=lambda dtype: torch.finfo(dtype).eps)
             capacity = _capacity(loss)
-            with torch.no_grad(), _progress_bar(progress, len(start)) as bar:
+            with torch.no_grad(), batch_bar(progress, len(start)) as bar:
                 run = Run(loss, coarse, tol, capacity, [*loggers, *bar])
                 run.solve(max_steps)
             minima, converged = (
@@ -176,14 +176,3 @@ def _warn_of_failures(codes: list[int], losses: Tensor) -> None:
     counts["have stalled at the start, where the loss or a derivative is not finite"] = broken
     causes = "; ".join(f"{count:,} {words}" for words, count in counts.items() if count)
     warn(f"Of {len(codes):,} problems, {failed:,} have not converged: {causes}. See .status.")
-
-
-@contextmanager
-def _progress_bar(shown: bool, total: int) -> Iterator[list[Logger]]:
-    if not shown:
-        yield []
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc="batched", unit=" fits", total=total) as bar:
-        yield [lambda report: bar.update(total - vars(report)["left"] - bar.n)]

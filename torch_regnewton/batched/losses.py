@@ -1,4 +1,7 @@
-"""Each problem's loss with its gradient and curvature, from autograd on all problems at once."""
+"""Each problem's loss with its gradient and curvature, from autograd on all problems at once.
+
+No problem depends on another, so the derivative of their sum serves them all.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +11,7 @@ from torch import Tensor
 
 from ..linalg.inverse import least_curvature
 from ..linalg.operator import Operator
+from ..objective.backward import derivative
 from .problems import Problems
 
 _MOST_COLUMNS = 12  # with more, all directions at once make faster matrix products
@@ -75,15 +79,15 @@ class Loss:
     def gradients(self, x: Tensor, which: Tensor) -> Tensor:
         """With their graph, which also leads to whatever x has come from."""
         x = x if x.requires_grad else x.detach().requires_grad_()
-        return _pull(self.total(self.problems.outputs(x, which)), [x])[0]
+        return derivative([self.total(self.problems.outputs(x, which))], [x], graph=True)[0]
 
     def derivatives(self, x: Tensor, which: Tensor, caution: Tensor | None = None) -> Derivatives:
         """`caution` is about the share of the loss that each problem's last step has gained."""
         if self.by_columns:
             with torch.enable_grad():
                 values = self.total(self.problems.outputs(columns := _columns(x), which))
-                slopes = _pull(values, columns)
-            rows = [torch.stack(_pull(slope, columns, keeps_graph=False)) for slope in slopes]
+                slopes = derivative([values], columns, graph=True)
+            rows = [torch.stack(derivative([slope], columns)) for slope in slopes]
             parts = values, torch.stack(slopes), torch.stack(rows)
         else:
             hessians, (gradients, values) = self.problems.mapped(self._hessian_of_one, x, which)
@@ -128,8 +132,9 @@ class GaussNewton(Squares):
         if self.by_columns:
             with torch.enable_grad():
                 r = self.problems.outputs(columns := _columns(x), which)
-                slopes = _pull(r, columns, u := torch.ones_like(r, requires_grad=True))
-            J = torch.stack([_pull(slope, [u], keeps_graph=False)[0] for slope in slopes], 1)
+                u = torch.ones_like(r, requires_grad=True)
+                slopes = derivative([r], columns, [u], graph=True)
+            J = torch.stack([derivative([slope], [u])[0] for slope in slopes], 1)
         else:
             r, J = self.problems.mapped(_jacobian_of_one, x, which)
         r, J = r.detach().to(self.wide), J.to(self.wide)
@@ -150,15 +155,3 @@ def _jacobian_of_one(function: Operator, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _columns(x: Tensor) -> list[Tensor]:
     return [column.detach().requires_grad_() for column in x.mT.contiguous()]
-
-
-def _pull(
-    outputs: Tensor, inputs: list[Tensor], slopes: Tensor | None = None, keeps_graph: bool = True
-) -> list[Tensor]:
-    """Of the outputs' sum by default, which serves all problems since none depends on another."""
-    slopes = torch.ones_like(outputs) if slopes is None else slopes
-    found = outputs.requires_grad and torch.autograd.grad(
-        outputs, inputs, slopes, retain_graph=True, create_graph=keeps_graph, allow_unused=True
-    )
-    pairs = zip(found or [None] * len(inputs), inputs)
-    return [torch.zeros_like(given) if slope is None else slope for slope, given in pairs]

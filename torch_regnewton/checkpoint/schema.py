@@ -69,7 +69,7 @@ FIELDS = {
     "Tuning": "M detail last_gain rate draws whole_axes H",
     "SquaresState": "ruled_out cost favoured directions crawled H damping scales plan",
     "Plan": "signature sets",
-    "SeparateState": "ruled_out H",
+    "SeparateState": "ruled_out axis H",
     "SecantState": "H owed unseen least_gradient",
     # The methods.
     "SearchState": "H tolerance penalty_slope",

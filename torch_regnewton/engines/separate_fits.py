@@ -8,24 +8,28 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from ..curvature.gauss_newton.curvature import GaussNewtonCurvature
 from ..curvature.gauss_newton.linearization import NotSquares, read_squares
 from ..iteration.adaptive import SearchState, adaptive_step
 from ..iteration.context import Halt
 from ..linalg.operator import random_signs
+from ..objective.point import Point
 from .protocol import Declined, Engine, Moved, Terms
 
 _FEWEST = 64  # fits; secant pairs soon learn fewer
 _FIRST_WAIT, _TRIAL = 36, 90  # closure calls: an easy run is over by then; about three iterations
+_REACH = 0.5  # of an entry's size, or of its mean size in all fits
 _TOLERANCE, _MOST_PRODUCTS = 0.05, 40  # fits that are alike have few clusters of eigenvalues
 
 
 @dataclass(frozen=True)
 class SeparateState:
     ruled_out: str | None = None
+    axis: int | None = None
+    """Along which the fits have been found separate."""
     H: float | None = None
-    """None until the fits have been found separate."""
 
 
 class SeparateFits(Engine[SeparateState]):
@@ -63,9 +67,9 @@ class SeparateFits(Engine[SeparateState]):
             return Declined("its last step gained nothing")
         if self._is_easy and context.curvatures.has_secant:  # or it would guide the verdict's solve
             context.curvatures.secant(step.point).forget()
-        self.state = SeparateState(H=search.H)
+        self.state = replace(self.state, H=search.H)
         step.pass_on(search.H or done.H)
-        return Moved(replace(done, curvature=curvature.name))
+        return Moved(replace(done, point=self._within_reach(done.point), curvature=curvature.name))
 
     def _axes(self) -> list[int]:
         """The first or the last, if it has the same great length in all tensors."""
@@ -78,16 +82,36 @@ class SeparateFits(Engine[SeparateState]):
             read_squares(curvature.objective, curvature.point)
         except NotSquares as error:
             return str(error)
-        if self.state.H or any(self._is_separate(curvature, axis) for axis in self._axes()):
-            return None
-        return "the fits depend on each other"
+        if self.state.axis not in self._axes():
+            found = (axis for axis in self._axes() if self._is_separate(curvature, axis))
+            self.state = SeparateState(axis=next(found, None))
+        return "the fits depend on each other" if self.state.axis is None else None
 
     def _is_separate(self, curvature: GaussNewtonCurvature, axis: int) -> bool:
         """Whether a move of a random half leaves the gradients of the others as they are."""
-        layout, x = curvature.objective.layout, curvature.point.x
-        half = random_signs((layout.parameters[0].shape[axis],), x, seed=3) > 0
-        masks = [torch.zeros_like(p) for p in layout.parameters]
-        for mask in masks:
-            mask.movedim(axis, -1).copy_(half).mul_(1 + 1j if mask.is_complex() else 1)
-        moved = layout.flatten(masks)
-        return not (curvature(moved * random_signs(x.shape, x, seed=4)) * (1 - moved)).any()
+        x, places = curvature.point.x, self._places(axis)
+        moved = places[random_signs((len(places),), x, seed=3) > 0].flatten()
+        move = torch.zeros_like(x).index_copy_(0, moved, random_signs(moved.shape, x, seed=4))
+        return not curvature(move).index_fill(0, moved, 0).any()
+
+    def _within_reach(self, end: Point) -> Point:
+        """The others' gains would hide a fit that leaps to where its curve is flat."""
+        assert self.state.axis is not None
+        start, places = self.step.point, self._places(self.state.axis)
+        sizes, moves = start.x[places].abs(), (end.x - start.x)[places]
+        reach = _REACH * sizes.maximum(sizes.mean(0))
+        excess = (moves.abs() / reach).nan_to_num_(0, 0).amax(1, keepdim=True)
+        if not excess.max() > 1:
+            return end
+        x = start.x.index_add(0, places.flatten(), (moves / excess.clamp_min(1)).flatten())
+        nearer = self.step.objective.evaluate(self.step.objective.feasible(x))
+        return nearer if nearer.finite and nearer.loss < start.loss else end
+
+    def _places(self, axis: int) -> Tensor:
+        """For each fit, where its entries lie in x."""
+        layout = self.step.objective.layout
+        pieces = torch.arange(layout.size, device=layout.device).split(layout.sizes)
+        shaped = (piece.view(*p.shape, -1) for piece, p in zip(pieces, layout.parameters))
+        return torch.cat(
+            [each.movedim(axis % (each.dim() - 1), 0).flatten(1) for each in shaped], 1
+        )

@@ -14,7 +14,7 @@ from ..iteration.precision import Fingerprint, RunHistory, negligible_change
 from ..monitor import messages
 from ..objective.point import Point
 from .horizon import around_level_start, follows_its_slope, off_plateau, warn_if_running_off
-from .second_opinion import has_no_digit_left, promises_less, second_opinion
+from .second_opinion import Opinion, has_no_digit_left, promises_less, second_opinion
 from .state import RunState
 from .step import CurrentStep
 
@@ -261,17 +261,28 @@ def _review(context: StepContext, outcome: Outcome) -> tuple[Ending | None, Poin
         return _NO_LOSS, None
     if has_no_digit_left(context, point, halt):
         return _NO_DIGIT, None
-    opinion = second_opinion(context, point)
-    if context.looks_far and opinion.better is None and (nearer := off_plateau(context, point)):
+    opinion, nearer = _opinion_and_plateau(context, point, insists=True)
+    if nearer is not None:
         return None, nearer
     if opinion.solved:
-        if opinion.step and opinion.is_long:
-            warn_if_running_off(context, point, opinion.step.vector)
         return _SOLVED, None
     context.objective.check_repeatable(point, context.history.order_noise(point))
     if opinion.better is None:
         return _UNDELIVERED if _is_consistent(context, point) else _INCONSISTENT, None
     return (None, opinion.better) if context.self_tuning else (_HELD_BACK, None)
+
+
+def _opinion_and_plateau(
+    context: StepContext, point: Point, insists: bool
+) -> tuple[Opinion, Point | None]:
+    """The second opinion, and any lower point beyond a plateau, which no model can see."""
+    opinion = second_opinion(context, point, insists)
+    may_end = opinion.solved or (insists and opinion.better is None)
+    if context.looks_far and may_end and (nearer := off_plateau(context, point)):
+        return opinion, nearer
+    if opinion.solved and opinion.step and opinion.is_long:
+        warn_if_running_off(context, point, opinion.step.vector)
+    return opinion, None
 
 
 def _is_nearly_spent(step: CurrentStep, outcome: Outcome) -> bool:
@@ -287,10 +298,8 @@ def _early_look(rule: StoppingRule, step: CurrentStep) -> Verdict | None:
     may_look = context.history.look_is_due and context.looks_far and step.is_settled
     if wants_gradient or not may_look or step.is_saddle(point):
         return None
-    opinion = second_opinion(context, point, insists=False)
-    if opinion.solved and off_plateau(context, point) is None:
-        if opinion.step and opinion.is_long:
-            warn_if_running_off(context, point, opinion.step.vector)
+    opinion, nearer = _opinion_and_plateau(context, point, insists=False)
+    if opinion.solved and nearer is None:
         warn_if_running_off(context, point)
         end = opinion.polished(context.objective, point)
         return Verdict(Outcome(end), *_SOLVED, "converged", context.history)

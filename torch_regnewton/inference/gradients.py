@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..linalg.implicit import through_minimum
 from ..monitor.warnings import warn
+from ..objective.backward import derivative
 from .fitted import Fitted
-from .graph import derivative, flat
+from .graph import flat
 from .minimum import Minimum, Objective
 
 _MOST_DENSE = 256  # parameters: a matrix takes a product for each, which CG seldom needs

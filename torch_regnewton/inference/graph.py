@@ -16,6 +16,7 @@ from torch import Tensor
 from ..glm.sampling import by_output
 from ..linalg.operator import Operator, random_normal
 from ..linalg.products import combine_rows, symmetric_product, times_rows
+from ..objective.backward import derivative
 from ..objective.work import product_eps
 from .fitted import Fitted
 
@@ -24,19 +25,6 @@ _DEVICE_GAIN = 16
 _LARGE, _LEAST_EIGENVALUE = 2**24, 0.01  # entries of X, and beside a unit diagonal
 _TALL = 4  # rows for each column
 _NOISE = 1e-3  # by which only a row of rounding errors misses its own product
-
-
-def derivative(
-    outputs: Sequence[Tensor], inputs: Sequence[Tensor], slopes: Any = None, graph: bool = False
-) -> list[Tensor]:
-    """Of the outputs' sum by default. It is zero for what they do not depend on."""
-    slopes = slopes or [torch.ones_like(output) for output in outputs]
-    live = [pair for pair in zip(outputs, slopes) if pair[0].requires_grad]
-    found: Sequence[Tensor | None] = [None] * len(inputs)
-    if live:
-        ends, weights = zip(*live)
-        found = torch.autograd.grad(ends, inputs, weights, True, graph, allow_unused=True)
-    return [torch.zeros_like(x) if slope is None else slope for slope, x in zip(found, inputs)]
 
 
 def flat(parts: Sequence[Tensor]) -> Tensor:

@@ -12,8 +12,9 @@ from torch import Tensor
 from ..linalg.cg import solve_each
 from ..linalg.inverse import Inverse, invert, least_curvature
 from ..linalg.operator import identity, precise_dtype, random_signs
+from ..objective.backward import derivative
 from .fitted import Fitted
-from .graph import Graph, derivative, flat, jacobian
+from .graph import Graph, flat, jacobian
 
 _ROUNDS = 3  # of Newton steps, each of which doubles the digits
 _BLUR, _MOST_BLUR = 10, 1e-3  # on ‖g‖/‖x‖: the curvature that a flat valley has beside its floor

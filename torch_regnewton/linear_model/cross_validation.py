@@ -120,8 +120,8 @@ class LogisticRegressionCV(LinearClassifier):
                         if not own.totals().any():
                             raise ValueError("None of its training rows has any weight.")
                         tried.append([])
+                        make = fitter_for(features, own, settings, (not any(ratios)) / max(Cs))
                         for ratio in ratios:
-                            make = fitter_for(features, own, settings, 0 if ratio else 1 / max(Cs))
                             current[:] = [make(watcher.on_failure)]
                             tried[-1].append(self._try_all(current[0], X, ratio, score, watcher))
                     except ValueError as error:

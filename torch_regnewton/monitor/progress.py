@@ -1,4 +1,4 @@
-"""The progress bar of `minimize` and of a sweep."""
+"""The progress bars of `minimize`, of a sweep and of a batch."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,3 +28,15 @@ def progress_bar(name: str, shown: bool, fits: int = 1) -> Iterator[Logger]:
             bar.update(fits == 1 or report.status != "running")
 
         yield advance
+
+
+@contextmanager
+def batch_bar(shown: bool, total: int) -> Iterator[list[Logger]]:
+    """Yields no logger unless it is `shown`, since a batch without any makes no reports."""
+    if not shown:
+        yield []
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="batched", unit=" fits", total=total) as bar:
+        yield [lambda report: bar.update(total - vars(report)["left"] - bar.n)]

@@ -195,6 +195,7 @@ def vector_jacobian(
     inputs: Sequence[Any],
     weights: Sequence[Tensor | None],
     retain: bool = True,
+    graph: bool = False,
 ) -> Tensors:
     """Σ weightᵀ·∂output/∂input. An output without a graph is constant."""
     pairs = [
@@ -205,7 +206,16 @@ def vector_jacobian(
     if not pairs:
         return [None] * len(inputs)
     used, given = zip(*pairs)
-    return list(torch.autograd.grad(used, inputs, given, retain_graph=retain, allow_unused=True))
+    return list(torch.autograd.grad(used, inputs, given, retain, graph, allow_unused=True))
+
+
+def derivative(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Any = None, graph: bool = False
+) -> list[Tensor]:
+    """The same, of the outputs' sum by default, and zero for what they do not depend on."""
+    weights = weights or [torch.ones_like(output) for output in outputs]
+    found = vector_jacobian(outputs, inputs, weights, graph=graph)
+    return [torch.zeros_like(x) if slope is None else slope for slope, x in zip(found, inputs)]
 
 
 def release(losses: Sequence[Any]) -> None:

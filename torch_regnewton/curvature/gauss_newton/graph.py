@@ -42,7 +42,7 @@ def inputs_of(node: Any) -> list[GradientEdge]:
     return [GradientEdge(*edge) for edge in node.next_functions if edge[0] is not None]
 
 
-class Terms:
+class TermFinder:
     """What depends on none of the `parameters` is a constant, also if it has a graph."""
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:

@@ -18,8 +18,8 @@ from ..scales import within_reach
 from .assembly import MOST_COLUMNS, Assembly, Plan
 from .budget import Form, choose_form
 from .census import Census
-from .corners import Corners
-from .graph import Term, Terms
+from .graph import Term, TermFinder
+from .holding import Holding
 from .sampling import Merger
 from .squares import Squares
 from .subspace import Subspace
@@ -44,7 +44,7 @@ class NotSquares(Exception):
 def read_squares(objective: Objective, point: Point) -> list[Term]:
     """A quick look, for which a graph that has been used up will do. It may raise `NotSquares`."""
     with _on_all_ranks(objective, point):
-        reader = Terms(objective.trainable)
+        reader = TermFinder(objective.trainable)
         return [term for loss in point.backward.roots for term in reader.squares(loss)]
 
 
@@ -205,16 +205,16 @@ class Linearization:
             return None
         (diagonal, slope), point, penalty = self._ridge, self.point, self._objective.penalty
         response = partial(inverse, torch.zeros_like(self.residuals))
-        corners = Corners(response, penalty, point) if penalty else None
+        holding = Holding(response, penalty, point) if penalty else None
         step = inverse(self.residuals, slope + (point.subgradient - point.gradient))
 
         def corrected(straight: Tensor, bent: Tensor, miss: Tensor) -> Tensor:
             # A miss is far larger than what is left of it, so it must match the matrix's rows.
             miss = self._merger.there_and_back(miss) if self._merger else miss
             bent = bent + inverse(miss, (diagonal + damping * self.norm) * (bent - straight))
-            return corners.corrected(bent, straight) if corners else bent
+            return holding.corrected(bent, straight) if holding else bent
 
-        return Solver(damping, corners.stopped(step) if corners else step, corrected)
+        return Solver(damping, holding.stopped(step) if holding else step, corrected)
 
     def forecast(self, step: Tensor) -> tuple[Tensor, float]:
         """Js, and the change of the loss."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...objective.backward import Tensors, vector_jacobian
-from .graph import Terms
+from .graph import TermFinder
 
 
 class Split:
@@ -21,7 +21,7 @@ class Split:
         self.is_least_squares = True
         self._terms: list[slice] = []
         for loss in losses:
-            terms = Terms(parameters).convex(loss)
+            terms = TermFinder(parameters).convex(loss)
             tops = [term.top for term in terms]
             weights = torch.autograd.grad(loss, tops, retain_graph=True) if terms else ()
             for term, weight in zip(terms, weights):

@@ -16,7 +16,7 @@ from ...objective.backward import Tensors
 from ...objective.graph import kind
 from ...objective.torch_compat import leaf_of, saved, saved_dimensions
 from ..hessian import Unsupported
-from .graph import NORMS, Term, Terms, inputs_of, is_euclidean
+from .graph import NORMS, Term, TermFinder, inputs_of, is_euclidean
 from .sources import VIEWS
 
 _ENTRYWISE = {*VIEWS, "Add", "Sub", "Rsub", "Neg"}
@@ -60,7 +60,7 @@ class Squares:
         self._scales: list[Tensor | None] = []
         """For each term that is among the outputs."""
         for loss in losses:
-            if not (terms := Terms(parameters).squares(loss)):
+            if not (terms := TermFinder(parameters).squares(loss)):
                 raise Unsupported("the loss has no square")
             weights = torch.autograd.grad(loss, [term.top for term in terms], retain_graph=True)
             for term, weight in zip(terms, weights):
@@ -68,7 +68,7 @@ class Squares:
 
     def values_of(self, losses: Sequence[Tensor]) -> list[Tensor] | None:
         """ρ at another point, with the weights of this one. None if it has other terms."""
-        terms = [term for loss in losses for term in Terms(self._parameters).squares(loss)]
+        terms = [term for loss in losses for term in TermFinder(self._parameters).squares(loss)]
         if len(terms) != len(self._scales):
             return None
         pairs = [(_as_real(_residual(t)), s) for t, s in zip(terms, self._scales) if s is not None]

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ...curvature.gauss_newton.assembly import Plan
-from ...curvature.gauss_newton.corners import MOST_HELD, held_entries
 from ...curvature.gauss_newton.curvature import MAX_MATRIX_SIZE, GaussNewtonCurvature
+from ...curvature.gauss_newton.holding import MOST_HELD, held_entries
 from ...curvature.gauss_newton.linearization import (
     Linearization,
     NotSquares,

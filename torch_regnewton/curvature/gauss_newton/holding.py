@@ -17,7 +17,7 @@ def held_entries(point: Point) -> Tensor:
     return ((point.subgradient == 0) & (point.gradient != 0)).nonzero()[:, 0]
 
 
-class Corners:
+class Holding:
     """An entry that would pass a corner stops there, and the others are solved for again.
 
     A multiplier holds it, so the same factorization serves whichever entries those are.

@@ -4,12 +4,20 @@ import html
 import re
 
 from latex2mathml.converter import convert
+from markdown import Extension
+from markdown.postprocessors import Postprocessor
 
 _MARKED = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
-def on_page_content(content, **_):
-    return _MARKED.sub(_rendered, content)
+class Formulas(Extension):
+    def extendMarkdown(self, md):
+        md.postprocessors.register(_Renderer(md), "formulas", priority=0)
+
+
+class _Renderer(Postprocessor):
+    def run(self, text):
+        return _MARKED.sub(_rendered, text)
 
 
 def _rendered(match):
