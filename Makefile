@@ -21,8 +21,9 @@ test: $(READY)
 	$(MAKE) -j2 lint docs
 	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
 
+# Without MKL_CBWR, that build rounds by the addresses of its arrays, and tests compare bits.
 test-torch: $(OTHER)/.ready
-	OMP_NUM_THREADS=1 $(OTHER)/bin/python $(PYTEST)
+	MKL_CBWR=AUTO OMP_NUM_THREADS=1 $(OTHER)/bin/python $(PYTEST)
 
 lint: $(READY)
 	$(BIN)/ruff check .

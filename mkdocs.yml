@@ -39,30 +39,35 @@ plugins:
 
 nav:
   - Start: index.md
-  - Tutorials:
-      - Replace LBFGS: tutorials/lbfgs.md
-      - Fit a linear probe: tutorials/probe.md
-      - Solve a PINN: tutorials/pinn.md
-      - Fit every pixel of an image stack: tutorials/maps.md
-      - A leaderboard with intervals: tutorials/leaderboard.md
-      - Tune a penalty for each feature: tutorials/penalties.md
-      - Train in an Adam loop: tutorials/adam.md
-      - Read a run in TensorBoard: tutorials/tensorboard.md
-  - Guides:
-      - choosing.md
+  - choosing.md
+  - Replace LBFGS:
+      - Tutorial: tutorials/lbfgs.md
       - running.md
       - closures.md
       - frameworks.md
-      - linear_model.md
-      - least_squares.md
-      - batched.md
-      - inference.md
-      - minibatch.md
       - constraints.md
       - nonconvex.md
+  - Probes:
+      - tutorials/probe.md
+      - linear_model.md
+  - PINNs and curves:
+      - tutorials/pinn.md
+      - PINNs and least squares: least_squares.md
+  - Many fits:
+      - tutorials/maps.md
+      - batched.md
+  - Error bars and gradients:
+      - tutorials/leaderboard.md
+      - tutorials/penalties.md
+      - inference.md
+  - Training loops:
+      - tutorials/adam.md
+      - minibatch.md
       - distributed.md
-      - devices.md
+  - Any run:
+      - tensorboard.md
       - checkpoints.md
+      - devices.md
       - troubleshooting.md
       - upgrading.md
   - The methods:
@@ -78,7 +83,6 @@ nav:
       - reference/inference.md
       - reference/prox.md
       - reference/reports.md
-      - tensorboard.md
       - glossary.md
       - bibliography.md
   - Evidence and internals:

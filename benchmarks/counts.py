@@ -1,8 +1,7 @@
 """Closure calls and Hessian-vector products on the benchmarks' problems, beside those on record.
 
 Unlike times they repeat exactly on one machine, so they show what a change has done to the methods.
-`counts.json` has those of version 0.2.0. A problem's target is the last loss on record, less a ten
-thousandth of the way there.
+A problem's target is its last loss in `counts.json`, less a ten thousandth of the way there.
 """
 
 import argparse

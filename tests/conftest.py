@@ -10,6 +10,8 @@ from torch_regnewton import CubicNewton, RegNewton
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+collect_ignore = ["stand_in.py"]  # not every torch can import it
+
 DEVICE = os.environ.get("REGNEWTON_DEVICE", "cpu")
 if DEVICE.startswith("standin"):
     import stand_in

@@ -7,10 +7,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils import backend_registration
 
 FOLDERS = "devices", "batched", "inference"
 
 
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_DummyBackendModule"),
+    reason="this torch has no backends in Python",
+)
 @pytest.mark.parametrize("name", ["standin", "standin-mps"])
 def test_on_a_stand_in(name):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]

@@ -187,6 +187,21 @@ def test_separable_classes_get_one_warning(kind, dtype):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("seed", range(6, 12))
+def test_one_separable_class_never_ends_in_silence(seed):
+    torch.manual_seed(seed)
+    (features, labels), model = separable("iris"), nn.Linear(4, 3)
+    with pytest.warns(rn.RegNewtonWarning, match="run off|it stalled"):
+        rn.RegNewton(model.parameters()).minimize(cross_entropy(model, features.float(), labels))
+
+
+def test_a_normalized_weight_does_not_run_off():
+    direction, offset = variable(torch.randn(6)), variable([30.0])
+    rows, targets = X, X[:, 0] + X[:, 1].square() + 40
+    loss = lambda: (rows @ F.normalize(direction, dim=0) + offset - targets).cosh().mean()  # noqa: E731
+    assert rn.RegNewton([direction, offset]).minimize(loss).converged
+
+
 @pytest.mark.parametrize("kind", ["all rows", "a rare flag"])
 def test_so_they_do_from_an_estimator_without_a_penalty(kind):
     with pytest.warns(ConvergenceWarning, match="run off in the weights of the columns"):

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
+from markdown import markdown
 
 import torch_regnewton
 from torch_regnewton import batched, inference, linear_model
@@ -49,6 +51,21 @@ def test_the_reference_has_every_public_name():
     public = [f"{package.__name__}.{name}" for package in packages for name in package.__all__]
     public.append("torch_regnewton.monitor.report.IterationReport")  # users only receive these
     assert sorted(re.findall(r"^::: (.*)", pages, re.M)) == sorted(public)
+
+
+def test_the_navigation_has_every_page():
+    listed = re.findall(r"[\w/]+\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    assert sorted(ROOT / "docs" / name for name in listed) == sorted(ROOT.glob("docs/**/*.md"))
+
+
+def test_formulas_become_mathml(monkeypatch):
+    """A site that has lost them still builds."""
+    monkeypatch.syspath_prepend(ROOT / "docs/extensions")
+    config = yaml.safe_load((ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    entries = [e if isinstance(e, dict) else {e: {}} for e in config["markdown_extensions"]]
+    options = {name: each for entry in entries for name, each in entry.items()}
+    page = markdown("$g^2$\n\n$$\nH < 1\n$$", extensions=[*options], extension_configs=options)
+    assert page.count("<math") == 2 and "arithmatex" not in page
 
 
 def test_the_citation_names_this_version():

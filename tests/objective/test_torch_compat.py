@@ -53,7 +53,7 @@ def test_the_manual_lists_every_patch_and_private_part():
 @pytest.mark.parametrize(
     "missing",
     [
-        *("_saved_", "_raw_saved_", "unpack_hook", "_input_metadata", "variable", "_version"),
+        *("_saved_", "_raw_saved_", "_input_metadata", "variable", "_version"),
         *(
             "_foreach_copy_",
             "_backward_hooks",

@@ -26,6 +26,7 @@ _SAME = 0.3  # by which two shortfalls may differ, relative to one
 _VANISHING = 1e-3  # of the largest loss at half of x, and its square at x
 _MARGIN = 4  # the least that a row on such a tail has at half of x
 _MAX_HALVINGS = 8  # of x, until a loss that has underflowed shows again
+_SHEER = 1000  # times the noise: no tail rises so much from nothing within so short a way
 _LEVEL = 1e-9  # of the loss: a direction is never found to all the digits of a double
 _NAMED = 3  # entries of a tensor
 _SHARE = 0.3  # of a direction's largest entry
@@ -154,13 +155,12 @@ def _ways_out(context: StepContext, point: Point, long_step: Tensor | None) -> I
         return
     if not point.gradient_size:  # the loss is level from here on, as a hinge is
         return
-    if long_step is None:
-        yield x.sign() * (x.abs() > point.sizes.largest_entry / 2)
-        return
-    yield long_step
+    yield x.sign() * (x.abs() > point.sizes.largest_entry / 2) if long_step is None else long_step
     known = context.curvatures.latest
-    is_cheap = len(x) <= MAX_AUTO_DENSE_SIZE or (known and known.convex)
-    if objective.penalty is None and is_cheap and not objective.is_costly:
+    is_small, is_convex = len(x) <= MAX_AUTO_DENSE_SIZE, bool(known and known.convex)
+    # A tail may have flattened so far that Newton's step does not show it.
+    is_worthwhile = (is_small and is_convex) if long_step is None else (is_small or is_convex)
+    if objective.penalty is None and is_worthwhile and not objective.is_costly:
         yield _flat_part(context, point)
 
 
@@ -194,12 +194,14 @@ def _is_open(objective: Objective, point: Point, direction: Tensor) -> bool:
         return False
     if not objective.evaluate(ahead).loss <= point.loss + noise:
         return False
-    # A loss that ignores the scale of x, as behind a normalization, has its wall only at zero.
+
+    def rise(back: Tensor) -> float:
+        return objective.evaluate(objective.feasible(point.x - back)).loss - point.loss
+
+    # A loss that ignores the scale of x, as behind a normalization, has its wall right at zero.
     part = direction * (direction @ point.x / (direction @ direction))
-    return all(
-        objective.evaluate(objective.feasible(point.x - back)).loss > point.loss + rise * noise
-        for back, rise in ((0.75 * part, 2), (move, 100))
-    )
+    is_gradual = rise(0.75 * part) > 2 * noise or rise(1.25 * part) < _SHEER * noise
+    return is_gradual and rise(move) > 100 * noise
 
 
 def _largest_entries(objective: Objective, direction: Tensor) -> str:

@@ -314,9 +314,20 @@ def saved_without_hooks(node: Any, name: str) -> Any:
     """Under activation checkpointing, reading a saved tensor would run the model again."""
     raw = _private(node, f"_raw_saved_{name}", _NO_GRAPH)
     parts = raw if isinstance(raw, tuple) else [raw]
-    if raw is None or any(_private(part, "unpack_hook", _NO_GRAPH, True) for part in parts):
+    if raw is None or any(map(_has_unpack_hook, parts)):
         raise Unreadable(f"the {name} of {node.name()} is not at hand")
     return saved(node, name)
+
+
+def _has_unpack_hook(raw: Any) -> bool:
+    """torch 2.9 tells only by refusing a second pair of hooks."""
+    if (hook := getattr(raw, "unpack_hook", _MISSING)) is not _MISSING:
+        return hook is not None
+    try:
+        raw.register_hooks(Tensor.detach, lambda tensor: tensor)
+    except RuntimeError:
+        return True
+    return False
 
 
 def saved_dimensions(node: Any) -> set[int]:

@@ -23,6 +23,7 @@ _STEADY_COSINE = 0.9  # noise in more than a few dimensions almost never lines u
 _STRIKES = 2  # at the noise floor every other step does harm; a schedule may overshoot once
 _SAMPLES = 64  # without a new least loss, or twice as many as it took to reach the last
 _OVERFIT = 0.2  # of the loss: a small batch is fitted by far more, and a fold by far less
+_ALL_ROUNDING = 32  # times its noise: such a loss only squares the residuals' rounding errors
 _SIGNAL = 0.5  # of a short step's gain: if less carries over, the gradient is mostly noise
 
 
@@ -163,7 +164,8 @@ class BatchEvidence:
             return 0, point
         earlier = objective.evaluate(objective.feasible(start))
         carried = earlier.loss - point.loss
-        if not earlier.finite or (faint and abs(carried) <= noise):
+        is_exact_fit = max(abs(point.loss), abs(carried)) <= _ALL_ROUNDING * noise
+        if not earlier.finite or is_exact_fit or (faint and abs(carried) <= noise):
             return 0, point
         if self.careful:
             return _STRIKES * (carried < _SIGNAL * self.gain), earlier
