@@ -197,7 +197,7 @@ def test_one_separable_class_never_ends_in_silence(seed):
 
 def test_a_normalized_weight_does_not_run_off():
     direction, offset = variable(torch.randn(6)), variable([30.0])
-    rows, targets = X, X[:, 0] + X[:, 1].square() + 40
+    rows, targets = X.double(), X[:, 0] + X[:, 1].square() + 40
     loss = lambda: (rows @ F.normalize(direction, dim=0) + offset - targets).cosh().mean()  # noqa: E731
     assert rn.RegNewton([direction, offset]).minimize(loss).converged
 

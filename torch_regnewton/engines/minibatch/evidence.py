@@ -165,6 +165,7 @@ class BatchEvidence:
         earlier = objective.evaluate(objective.feasible(start))
         carried = earlier.loss - point.loss
         is_exact_fit = max(abs(point.loss), abs(carried)) <= _ALL_ROUNDING * noise
+        is_exact_fit &= point.gradient_size <= point.eps**0.75 * self.largest_gradient
         if not earlier.finite or is_exact_fit or (faint and abs(carried) <= noise):
             return 0, point
         if self.careful:
