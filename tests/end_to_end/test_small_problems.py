@@ -5,7 +5,7 @@ import torch
 from helpers import variable
 from problems import classic, hard, nist
 
-from torch_regnewton import Box, CubicNewton
+from torch_regnewton import Box, CubicNewton, RegNewton
 
 FUNCTIONS = classic.PROBLEMS | hard.PROBLEMS | hard.BOUNDED
 # These take hundreds of steps, or one of the two curvatures misses them; the benchmark has them.
@@ -31,3 +31,11 @@ def test_nist_from_the_far_start(name, curvature, data_folder):
     b = variable(starts[0])
     CubicNewton([b], curvature=curvature).minimize(lambda: residuals(b).square().sum())
     torch.testing.assert_close(b.detach(), certified, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("name", ["MGH10", "MGH17"])
+def test_the_default_neither_leaps_onto_a_plateau_nor_stops_in_a_valley(name, data_folder):
+    residuals, starts, certified = nist.load(name, data_folder)
+    b = variable(starts[0])
+    RegNewton([b]).minimize(lambda: residuals(b).square().sum(), max_steps=2000)
+    assert nist.is_certified(b.detach(), certified)

@@ -14,7 +14,13 @@ from helpers import (
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_regnewton import CubicNewton, RegNewton, RegNewtonWarning
+from torch_regnewton import (
+    CubicNewton,
+    DampedNewton,
+    PathFollowingNewton,
+    RegNewton,
+    RegNewtonWarning,
+)
 
 
 def reports_of(parameters, loss, **limits):
@@ -132,3 +138,11 @@ def test_a_short_run_spends_no_closure_call_on_a_look_at_its_squares():
         optimizer.minimize(lambda: (net(X) - X[:, :1].sin()).square().mean(), max_steps=1)
     trials = sum(iteration.trials for iteration in reports[0].iterations)
     assert reports[0].closure_calls == 1 + trials
+
+
+@pytest.mark.parametrize("kind", [DampedNewton, PathFollowingNewton])
+def test_a_costly_run_does_not_end_before_its_decrement_has_fallen(kind):
+    x = torch.zeros(200_000, requires_grad=True)
+    optimizer = kind([x])
+    assert optimizer.minimize(lambda: 1e4 + (x - 0.003).square().sum() / 2).converged
+    assert optimizer.decrement < 0.01

@@ -90,13 +90,13 @@ def measure_scales(
     return sizes if earlier is None else torch.maximum(sizes, _FORGETTING * earlier)
 
 
-def within_reach(scales: Tensor, point: Point) -> Tensor:
-    """Raised so that a Newton step's length takes no entry absurdly far.
+def within_reach(scales: Tensor, point: Point, each: bool = False) -> Tensor:
+    """Raised so that a Newton step's length takes no entry absurdly far, for the largest or `each`.
 
     While one term dominates the loss, the parameters of the others are as good as free.
     """
     length_squared = (point.subgradient / scales * point.subgradient).nan_to_num(0, 0, 0).sum()
-    reach = _REACH * point.x.abs().max().clamp_min(1)
+    reach = _REACH * (point.x.abs() if each else point.x.abs().max()).clamp_min(1)
     return scales.maximum(length_squared / reach / reach)
 
 
@@ -105,7 +105,7 @@ def diagonal_metric(scales: Tensor | None) -> Metric | None:
     if scales is None or not scales.any():
         return None
     logs = torch.where(scales > 0, scales, scales.max()).log()
-    reach = min(100, math.log(torch.finfo(scales.dtype).max) / 4)  # products must stay in range
+    reach = math.log(torch.finfo(scales.dtype).max) / 4  # products must stay in range
     return Metric((logs - logs.mean()).clamp(-reach, reach).exp())
 
 

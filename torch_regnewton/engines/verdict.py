@@ -296,7 +296,8 @@ def _early_look(rule: StoppingRule, step: CurrentStep) -> Verdict | None:
     context, point = step.context, step.point
     wants_gradient = rule.gtol is not None or rule.largest_slope is not None
     may_look = context.history.look_is_due and context.looks_far and step.is_settled
-    if wants_gradient or not may_look or step.is_saddle(point):
+    # The other classes publish figures of their own last step, such as its decrement.
+    if wants_gradient or not (may_look and step.task.method.adaptive) or step.is_saddle(point):
         return None
     opinion, nearer = _opinion_and_plateau(context, point, insists=False)
     if opinion.solved and nearer is None:

@@ -122,7 +122,7 @@ class Linearization:
         self.scales = sizes = self._column_sizes(scales)
         self.norm = torch.ones_like(x)
         if sizes is not None:
-            self.norm = within_reach(sizes.where(sizes > 0, sizes.max()), self.point)
+            self.norm = within_reach(sizes.where(sizes > 0, sizes.max()), self.point, each=True)
         return True
 
     @property
