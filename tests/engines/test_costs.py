@@ -144,5 +144,7 @@ def test_a_short_run_spends_no_closure_call_on_a_look_at_its_squares():
 def test_a_costly_run_does_not_end_before_its_decrement_has_fallen(kind):
     x = torch.zeros(200_000, requires_grad=True)
     optimizer = kind([x])
-    assert optimizer.minimize(lambda: 1e4 + (x - 0.003).square().sum() / 2).converged
+    assert optimizer.minimize(
+        lambda: 1e4 + (x - 0.003).double().mul(9).cosh().sum().sub(len(x)).float() / 81
+    ).converged
     assert optimizer.decrement < 0.01

@@ -26,7 +26,7 @@ _SAME = 0.3  # by which two shortfalls may differ, relative to one
 _VANISHING = 1e-3  # of the largest loss at half of x, and its square at x
 _MARGIN = 4  # the least that a row on such a tail has at half of x
 _MAX_HALVINGS = 8  # of x, until a loss that has underflowed shows again
-_SHEER = 1000  # times the noise: no tail rises so much from nothing within so short a way
+_PLAIN = 0.01  # of the loss: more than a normalization's epsilon makes of a change of scale
 _LEVEL = 1e-9  # of the loss: a direction is never found to all the digits of a double
 _NAMED = 3  # entries of a tensor
 _SHARE = 0.3  # of a direction's largest entry
@@ -166,11 +166,17 @@ def _ways_out(context: StepContext, point: Point, long_step: Tensor | None) -> I
 
 def _is_on_a_tail(context: StepContext, point: Point) -> bool:
     """Whether a loss that has vanished comes back exponentially, and not as a hinge does."""
+
+    def halved(times: int) -> Point:
+        return context.objective.evaluate(context.objective.feasible(point.x / 2**times))
+
     for halvings in range(1, _MAX_HALVINGS + 1):
-        nearer = context.objective.evaluate(context.objective.feasible(point.x / 2**halvings))
-        if nearer.loss != 0:
-            is_small = 0 < nearer.loss <= _VANISHING * context.history.largest_loss
-            return is_small and -nearer.sizes.outward_slope > _MARGIN * nearer.loss
+        if (nearer := halved(halvings)).loss != 0:
+            if not -nearer.sizes.outward_slope > _MARGIN * nearer.loss > 0:
+                return False
+            # The history may have begun afresh on the tail itself.
+            usual = max(context.history.largest_loss, halved(_MAX_HALVINGS).loss)
+            return nearer.loss <= _VANISHING * usual
     return False
 
 
@@ -198,10 +204,15 @@ def _is_open(objective: Objective, point: Point, direction: Tensor) -> bool:
     def rise(back: Tensor) -> float:
         return objective.evaluate(objective.feasible(point.x - back)).loss - point.loss
 
-    # A loss that ignores the scale of x, as behind a normalization, has its wall right at zero.
+    def has_scale() -> bool:
+        pairs = zip(*(vector.split(objective.layout.sizes) for vector in (point.x, direction)))
+        least = _SHARE * direction.abs().max()
+        halves = [x / 2 * (d.abs().max() >= least) for x, d in pairs]
+        return rise(torch.cat(halves)) > _PLAIN * abs(point.loss) + noise
+
+    # A loss that ignores the scale of x, as behind a normalization, has its wall only at zero.
     part = direction * (direction @ point.x / (direction @ direction))
-    is_gradual = rise(0.75 * part) > 2 * noise or rise(1.25 * part) < _SHEER * noise
-    return is_gradual and rise(move) > 100 * noise
+    return rise(move) > 100 * noise and (rise(0.75 * part) > 2 * noise or has_scale())
 
 
 def _largest_entries(objective: Objective, direction: Tensor) -> str:
