@@ -86,3 +86,12 @@ def test_a_run_resumes_exactly():
     take_steps(optimizer, lambda: misfit(p, truth), 2)
     take_steps(resumed, lambda: misfit(q, truth), 2)
     assert torch.equal(p, q)
+
+
+def test_cubic_newton_leaves_the_saddle_of_one_fit_among_many():
+    truth, start = decays(700)
+    start[0], start[0, 600] = start[0].sqrt(), 0
+    p, reports = start.requires_grad_(), []
+    CubicNewton([p], logger=reports.append).minimize(lambda: misfit((p[0] ** 2, p[1]), truth))
+    assert "separate fits" in engines_of(reports)
+    torch.testing.assert_close(p[0].detach() ** 2, truth[0], rtol=1e-3, atol=0)
